@@ -1,0 +1,1 @@
+"""What composes or studies the stages. No stage imports from here."""

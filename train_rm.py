@@ -29,6 +29,7 @@ from datetime import timedelta
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, Literal
+from urllib.request import urlopen
 
 import fsspec
 import numpy as np
@@ -145,7 +146,7 @@ def start(args: Args) -> None:
     for option in fields(args):
         value = getattr(args, option.name)
         least = 1 if option.type in (int, int | None) and option.name != "seed" else 0
-        if isinstance(value, int | float) and option.type is not bool:
+        if isinstance(value, int | float) and option.type is not bool and not option.metadata.get("signed"):
             require(least <= value < math.inf, f"{flag(option.name)} must be {least} or more, not {value}")
     for package in {getattr(args, "engine", ""), getattr(args, "track", "")} & {"vllm", "wandb", "tensorboard"}:
         require(importlib.util.find_spec(package), f"{package} is not installed: pip install {package}")
@@ -262,6 +263,8 @@ def read_csv(source: str, lines: list[str]) -> Iterator[tuple[str, Record]]:
             return
         if not header:
             header = cells
+            names = [column_name(name) for name in header if name.strip()]
+            require(len(set(names)) == len(names), f"{place}: two columns have the same name")
         elif "".join(cells).strip() and cells != header:
             require(len(cells) == len(header), f"{place}: {len(cells)} cells under {len(header)} columns")
             yield place, dict(zip(header, cells, strict=True))
@@ -270,8 +273,10 @@ def read_csv(source: str, lines: list[str]) -> Iterator[tuple[str, Record]]:
 def read_file(source: str) -> Iterator[tuple[str, Any]]:
     """(place, record) pairs. `datasets` would guess types, so that "007" and "NA" change, and names no line."""
     with explained(f"cannot read {source}"):
-        with fsspec.open(source).open() if "://" in source else open(source, "rb") as file:
-            content = file.read()
+        if re.match("https?://", source):
+            content = urlopen(source, timeout=60).read()
+        else:  # fsspec knows hf://
+            content = fsspec.open(source).open().read() if "://" in source else Path(source).read_bytes()
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         if content.startswith(b"PAR1"):
             import pyarrow.parquet

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import tyro
 
-TOPICS = "dog cat rent boss wedding exam car loan sister landlord party job trip doctor phone garden".split()  # noqa: SIM905
+TOPICS = "dog cat rent boss wedding exam car loan sister landlord party job".split()  # noqa: SIM905
 FILLER = "so my the really today and about honestly".split()  # noqa: SIM905
 
 
@@ -42,8 +42,8 @@ def make_post(rng: random.Random) -> dict[str, str]:
     topics = rng.sample(TOPICS, 4)
     words = topics + rng.choices(FILLER, k=4)
     rng.shuffle(words)
-    summary = [topic for topic in topics if rng.random() < 0.65] or topics[:1]
-    for mistakes, chance in ((TOPICS, 0.2), (FILLER, 0.3)):
+    summary = [word for word in words if word in topics and rng.random() < 0.5] or topics[:1]
+    for mistakes, chance in ((TOPICS, 0.1), (FILLER, 0.2)):
         if rng.random() < chance:
             summary.insert(rng.randint(0, len(summary)), rng.choice(mistakes))
     return {"prompt": " ".join([*words, "TL;DR:"]), "completion": " " + " ".join(summary)}
@@ -60,7 +60,7 @@ def save_base_model(folder: Path, seed: int) -> None:
     PreTrainedTokenizerFast(tokenizer_object=words, eos_token="<end>").save_pretrained(folder)
     sizes = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "num_attention_heads": 4}
     torch.manual_seed(seed)
-    config = GPTNeoXConfig(vocab_size=len(vocabulary), bos_token_id=0, eos_token_id=0, **sizes)
+    config = GPTNeoXConfig(vocab_size=len(vocabulary), eos_token_id=0, initializer_range=0.1, **sizes)
     GPTNeoXForCausalLM(config).save_pretrained(folder)
 
 

@@ -1,0 +1,141 @@
+"""The paper's baselines, as advantage steps for grpo_signcert.py, whose flags all apply.
+
+    torchrun --nproc-per-node 8 experiments/baselines.py --method advpo --strength 5
+
+The paper does not define them and their authors' code is not public, so these Dr.GRPO forms are ours. Each is Dr.GRPO
+at --strength 0. A rollout holds the global batch, so batch statistics span the ranks.
+"""
+
+import sys
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Literal
+
+import torch
+import torch.distributed as dist
+import tyro
+from torch import Tensor
+from tqdm import tqdm
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+import grpo_signcert as rl
+import train_rm
+from grpo_signcert import AdvantageStep, RewardModel, Rollout, group_advantages, map_ranks, require
+
+
+@dataclass
+class Args(rl.Args):
+    method: Literal["uwo", "bspo", "advpo", "global"] = "global"  # type: ignore[assignment]
+    """See docs/baselines.md."""
+    strength: float = 0.1
+    """uwo: λ. bspo: the probability under which a token is unsupported. advpo: B. global: ε."""
+    ensemble: tuple[str, ...] = ()
+    """uwo: the members besides --reward-model, all from train_rm.py."""
+    spread: Literal["std", "variance"] = "std"
+    """uwo: the penalty of the SignCert paper, or of Coste et al."""
+    min_reward: float = field(default=-15.0, metadata={"signed": True})
+    """bspo: the reward of a completion with an unsupported token. It must lie below the proxy's range."""
+    preferences: str = "runs/prefs/prefs.jsonl"
+    """advpo: the pairs that the proxy was trained on."""
+
+
+def uwo_rewards(rewards: Tensor, strength: float, spread: str = "std") -> Tensor:
+    """The mean less the disagreement of centred members' rewards [M, B, K]."""
+    variance = rewards.var(0, correction=0)
+    return rewards.mean(0) - strength * (variance.sqrt() if spread == "std" else variance)
+
+
+def bspo_rewards(rewards: Tensor, lowest_logprobs: Tensor, threshold: float, min_reward: float) -> Tensor:
+    return torch.where(lowest_logprobs.double().exp() < threshold, min_reward, rewards)
+
+
+def advpo_rewards(rewards: Tensor, features: Tensor, references: Tensor, inverse: Tensor, budget: float) -> Tensor:
+    """Rewards under w - √B M⁻¹g / √(gᵀM⁻¹g), where g is the mean of features [B, K, D] less that of references."""
+    gap = features.double().mean((0, 1)) - references.double().mean(0)
+    direction = inverse @ gap
+    shift = budget**0.5 * direction / (gap @ direction).sqrt().clamp(min=1e-30)
+    return rewards - features.double() @ shift
+
+
+def global_rewards(rewards: Tensor, features: Tensor, eps: float) -> Tensor:
+    """Rewards under w - ε m/‖m‖, the head that is worst for the batch's mean feature m."""
+    return rewards - eps * features.double() @ torch.nn.functional.normalize(features.double().mean((0, 1)), dim=0)
+
+
+def uwo(args: Args) -> AdvantageStep:
+    require(args.ensemble, "uwo needs --ensemble: reward models trained with other seeds")
+    members = [RewardModel(name, args) for name in args.ensemble]
+
+    def step(args: Args, rollout: Rollout, proxy: RewardModel) -> Tensor:
+        require(all(m.is_ours for m in [proxy, *members]), "uwo needs centred members, as train_rm.py makes them")
+        items = [(row.prompt, texts) for row, texts in zip(rollout.rows, rollout.texts, strict=True)]
+        others = [torch.stack([rewards for rewards, _ in map_ranks(member, items)]) for member in members]
+        penalty = args.missing_eos_penalty * ~rollout.finished
+        rewards = torch.stack([rollout.rewards, *(other - penalty for other in others)])
+        return group_advantages(uwo_rewards(rewards, args.strength, args.spread))
+
+    return step
+
+
+def bspo(args: Args) -> AdvantageStep:
+    tokenizer, _, _ = rl.load_tokenizer(args.reward_model, args.max_new_tokens)
+    same_tokens = tokenizer.get_vocab() == rl.load_tokenizer(args.policy, 1)[0].get_vocab()
+    require(same_tokens, "bspo needs a proxy with the policy's tokenizer")
+    trained_with = rl.read_jsonl(Path(args.reward_model, "args.json"))
+    require(trained_with and trained_with[0]["args"].get("lm_loss_coef"), "bspo needs train_rm.py --lm-loss-coef 0.01")
+    behaviour = rl.freeze(rl.load_policy(args.reward_model, tokenizer), args)
+
+    def lowest_logprobs(share: list[tuple[rl.Row, list[rl.Tokens]]]) -> list[list[float]]:
+        lowest = []
+        for batch in rl.batches(share, args.micro_batch_size):
+            rows, groups = [row for row, _ in batch], [group for _, group in batch]
+            with torch.no_grad(), rl.autocast(args):
+                logprobs = rl.response_logprobs(behaviour, rows, groups).cpu()
+            lowest += [part.min().item() for part in logprobs.split([len(ids) for group in groups for ids in group])]
+        return rl.batches(lowest, args.group_size)
+
+    def step(args: Args, rollout: Rollout, proxy: RewardModel) -> Tensor:
+        lowest = torch.tensor(map_ranks(lowest_logprobs, list(zip(rollout.rows, rollout.completions, strict=True))))
+        rewards = bspo_rewards(rollout.rewards, lowest, args.strength, args.min_reward)
+        rollout.metrics["unsupported"] = (rewards != rollout.rewards).float().mean().item()
+        return group_advantages(rewards)
+
+    return step
+
+
+def advpo(args: Args) -> AdvantageStep:
+    pairs, _ = train_rm.load_data(args.preferences, "train", train_rm.parse_pair)
+
+    @cache
+    def inverse_moment(proxy: RewardModel) -> Tensor:
+        """M⁻¹, where M = I + Σ h hᵀ over the proxy's training responses."""
+        identity = torch.eye(len(proxy.weight), dtype=torch.float64)
+        moment = torch.zeros_like(identity)
+        for batch in tqdm(rl.batches(pairs[rl.RANK :: rl.WORLD_SIZE], 256), "AdvPO's M", disable=rl.RANK > 0):
+            features = torch.cat([h for _, h in proxy([(row.prompt, row.responses) for row in batch])]).double()
+            moment += features.T @ features
+        return torch.linalg.inv(identity + sum(rl.gather(moment)))
+
+    def step(args: Args, rollout: Rollout, proxy: RewardModel) -> Tensor:
+        require(all(row.responses for row in rollout.rows), "advpo needs a reference response for every prompt")
+        references = torch.cat([h for _, h in map_ranks(proxy, [(row.prompt, row.responses) for row in rollout.rows])])
+        rewards = advpo_rewards(rollout.rewards, rollout.features, references, inverse_moment(proxy), args.strength)
+        return group_advantages(rewards)
+
+    return step
+
+
+def global_robust(args: Args) -> AdvantageStep:
+    return lambda args, rollout, _: group_advantages(global_rewards(rollout.rewards, rollout.features, args.strength))
+
+
+def main(args: Args) -> None:
+    rl.start(args)
+    rl.main(args, {"uwo": uwo, "bspo": bspo, "advpo": advpo, "global": global_robust}[args.method](args))
+
+
+if __name__ == "__main__":
+    main(tyro.cli(Args, description=__doc__))
+    if dist.is_initialized():
+        dist.destroy_process_group()

@@ -1,0 +1,210 @@
+"""Time whole RL steps, sampling included, for grpo_signcert.py and for TRL's GRPOTrainer.
+
+    pip install trl==1.20.0
+    python experiments/benchmark.py --model MODEL --dataset DATA
+
+Both get the same model, prompts, lengths, threads and environment: bf16 autocast over float32 weights, β = 0.01, a
+reward model of the policy's size, their own torch samplers, no gradient checkpointing. Each measurement has a process
+of its own, and leaves out its first step. It uses one GPU if there is one.
+"""
+
+import json
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+from unittest.mock import patch
+
+import torch
+import transformers
+import tyro
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+import grpo_signcert as rl
+
+PHASES = ("sample", "reward", "reference", "advantage")
+
+
+@dataclass
+class Args:
+    model: str = "HuggingFaceTB/SmolLM2-135M-Instruct"
+    """The policy and, with a random head, the reward model."""
+    dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"
+    """Where the prompts come from."""
+    prompts_per_step: int = 2
+    """Each has 8 completions of up to 53 tokens."""
+    steps: int = 2
+    """Timed steps, after one of warm-up."""
+    micro_batch_sizes: tuple[int, ...] = (1,)
+    """Ours, in groups. The fastest counts."""
+    trl_micro_batch_sizes: tuple[int, ...] = (2, 4, 8)
+    """TRL's, in completions. The fastest counts."""
+    scale: int = 1
+    """Above 1, also time one of our steps with this many times the prompts."""
+    output: Path = Path("runs/benchmark.json")
+    """Receives every measurement."""
+
+
+class Meter:
+    """Collects each step's times, and counts the tokens, padding included, that enter any model."""
+
+    def __init__(self, model: str) -> None:
+        self.steps: list[dict[str, float]] = []
+        self.current: dict[str, float] = {"tokens": 0}
+        vocab_size, embed = transformers.AutoConfig.from_pretrained(model).vocab_size, torch.nn.Embedding.forward
+
+        def counting(module: torch.nn.Embedding, ids: torch.Tensor) -> torch.Tensor:
+            self.current["tokens"] += ids.numel() if module.num_embeddings == vocab_size else 0
+            return embed(module, ids)
+
+        patch.object(torch.nn.Embedding, "forward", counting).start()
+
+    def end_step(self, metrics: dict[str, float]) -> None:
+        self.steps.append({**self.current, **metrics})
+        self.current = {"tokens": 0}
+
+    def time_calls(self, owner: Any, method: str, phase: str) -> None:
+        original = getattr(owner, method)
+
+        def timed(*args: Any, **kwargs: Any) -> Any:
+            with rl.timed(self.current, phase):
+                return original(*args, **kwargs)
+
+        setattr(owner, method, timed)
+
+    def result(self) -> dict[str, Any]:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        means = {name: fmean(step[name] for step in self.steps[1:]) for name in self.steps[-1]}
+        peak = torch.cuda.max_memory_allocated() if rl.DEVICE.type == "cuda" else peak
+        return {**means, "peak_gb": peak / 1e9, "step_times": [step["time_step"] for step in self.steps]}
+
+
+def measure_ours(args: rl.Args) -> dict[str, Any]:
+    meter = Meter(args.policy)
+
+    def log(training: rl.Training, metrics: dict[str, float]) -> None:
+        meter.end_step(metrics)
+        if training.step == args.max_steps:
+            raise SystemExit(0)  # before anything is saved, as for TRL
+
+    with patch.object(rl.Training, "log", log), patch.object(rl, "save_samples"), suppress(SystemExit):
+        rl.main(args)
+    rl.require(len(meter.steps) == args.max_steps, "grpo_signcert.py stopped early: run it alone to see why")
+    return meter.result()
+
+
+def measure_trl(args: rl.Args) -> dict[str, Any]:
+    from datasets import Dataset
+    from trl import GRPOConfig, GRPOTrainer
+
+    tokenizer, _, _ = rl.load_tokenizer(args.policy, 1)
+    rows, _ = rl.load_data(args.dataset, args.split, rl.parse_example)
+    steps = [rl.batch_at(rows, step, args.prompts_per_step, args.seed) for step in range(1, args.max_steps + 1)]
+    rows = rl.encode_prompts(tokenizer, [row for batch in steps for row in batch], args.max_prompt_tokens)
+    config = GRPOConfig(
+        output_dir=str(args.output_dir),
+        per_device_train_batch_size=args.micro_batch_size,
+        gradient_accumulation_steps=args.prompts_per_step * args.group_size // args.micro_batch_size,
+        num_generations=args.group_size,
+        max_completion_length=args.max_new_tokens,
+        max_steps=args.max_steps,
+        beta=args.kl_coef,
+        loss_type="dr_grpo",
+        scale_rewards="none",
+        use_bias_correction_kl=False,
+        lr_scheduler_type="constant",
+        shuffle_dataset=False,
+        gradient_checkpointing=False,
+        model_init_kwargs={"dtype": torch.float32},
+        bf16=True,
+        use_cpu=rl.DEVICE.type == "cpu",
+        save_strategy="no",
+        report_to="none",
+    )
+    meter = Meter(args.policy)
+
+    class StepTimer(transformers.TrainerCallback):
+        def on_step_begin(self, *_: Any, **__: Any) -> None:
+            self.began = time.perf_counter()
+
+        def on_step_end(self, *_: Any, **__: Any) -> None:
+            if rl.DEVICE.type == "cuda":
+                torch.cuda.synchronize()
+            now = meter.current
+            reference = now.pop("time_rollout") - now["time_sample"] - now["time_reward"]
+            meter.end_step({"time_reference": reference, "time_step": time.perf_counter() - self.began})
+
+    dataset = Dataset.from_list([{"prompt": row.prompt} for row in rows])
+    trainer = GRPOTrainer(args.policy, args.reward_model, config, dataset, callbacks=[StepTimer()])
+    meter.time_calls(trainer, "_generate", "sample")
+    meter.time_calls(trainer, "_calculate_rewards", "reward")
+    meter.time_calls(trainer, "_generate_and_score_completions", "rollout")
+    trainer.train()
+    return meter.result()
+
+
+def in_own_process(function: Callable[[rl.Args], Any], args: rl.Args) -> Any:
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, args).result()
+
+
+def save_reward_model(args: rl.Args) -> None:
+    tokenizer, _, _ = rl.load_tokenizer(args.policy, 1)
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    tokenizer.chat_template = None  # so that both score the plain text
+    torch.manual_seed(args.seed)
+    transformers.AutoModelForSequenceClassification.from_pretrained(
+        args.policy, num_labels=1, pad_token_id=tokenizer.pad_token_id, dtype=torch.float32
+    ).save_pretrained(args.reward_model)
+    tokenizer.save_pretrained(args.reward_model)
+
+
+def table_row(name: str, result: dict[str, Any]) -> str:
+    phases = [result.get(f"time_{phase}", 0.0) for phase in PHASES]
+    seconds = [result["time_step"], *phases[:3], result["time_step"] - sum(phases)]
+    cells = [name, *(f"{value:.1f}" for value in seconds), f"{result['tokens']:,.0f}", f"{result['peak_gb']:.1f}"]
+    return "| " + " | ".join(cells) + " |"
+
+
+def main(args: Args) -> None:
+    uneven = [size for size in args.trl_micro_batch_sizes if 8 * args.prompts_per_step % size]
+    rl.require(not uneven, f"--trl-micro-batch-sizes {uneven} do not divide the step's completions")
+    results: dict[str, dict[str, Any]] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        base = rl.Args(
+            args.model, f"{folder}/rm", args.dataset, output_dir=Path(folder, "run"), max_steps=args.steps + 1
+        )
+        base = replace(base, prompts_per_step=args.prompts_per_step, precision="bf16", engine="torch")
+        in_own_process(save_reward_model, base)
+        plan = [("ours", measure_ours, replace(base, micro_batch_size=size)) for size in args.micro_batch_sizes]
+        plan += [("TRL", measure_trl, replace(base, micro_batch_size=size)) for size in args.trl_micro_batch_sizes]
+        if args.scale > 1:
+            larger = replace(plan[0][2], prompts_per_step=args.scale * args.prompts_per_step, max_steps=2)
+            plan.append((f"{args.scale}× the prompts", measure_ours, larger))
+        args.output.parent.mkdir(parents=True, exist_ok=True)
+        for name, measure, settings in plan:
+            results[f"{name}, micro-batch {settings.micro_batch_size}"] = in_own_process(measure, settings)
+            args.output.write_text(json.dumps(results, indent=1))
+
+    print(f"\n{rl.DEVICE.type}, {torch.get_num_threads()} threads\n")
+    print("| | Step, s | Sample | Reward | Reference | Update | Tokens | Peak GB |\n" + "|---" * 8 + "|")
+    print("\n".join(table_row(name, result) for name, result in results.items()))
+    ours, trl = (
+        min((result for name, result in results.items() if name.startswith(side)), key=lambda r: r["time_step"])
+        for side in ("ours", "TRL")
+    )
+    speed, memory = trl["time_step"] / ours["time_step"], ours["peak_gb"] / trl["peak_gb"]
+    print(f"\n{speed:.1f}× TRL's speed in {memory:.0%} of its memory")
+    print(f"SignCert takes {ours['time_advantage'] / ours['time_step']:.3%} of a step")
+
+
+if __name__ == "__main__":
+    main(tyro.cli(Args, description=__doc__))

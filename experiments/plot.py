@@ -1,0 +1,141 @@
+"""Draw the paper's figures, and print a table of win rates, from every eval.py output under some folders.
+
+    python experiments/plot.py runs/demo --output-dir runs/demo
+
+Runs that differ only in their seed are one curve: thin lines are the seeds, and the thick line is their mean.
+"""
+
+import json
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tyro
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+NAMES = {"drgrpo": "Dr.GRPO", "signcert": "SignCert", "uwo": "UWO", "bspo": "BSPO", "advpo": "AdvPO"}
+AXES = {"step": "step", "kl": "KL from SFT, nats per sequence", "proxy_accuracy": "proxy accuracy"}
+AXES |= {"gold_reward": "gold reward", "proxy_reward": "proxy reward", "win_rate": "win rate against the references"}
+INCIDENTAL = {"seed", "output_dir", "resume", "overwrite", "save_every", "track", "micro_batch_size", "vllm_memory"}
+COLOURS = ["#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
+
+
+@dataclass
+class Args:
+    folders: tyro.conf.Positional[tuple[Path, ...]]
+    """Searched for eval.json."""
+    output_dir: Path = Path("runs/plots")
+    """Receives curves.png and win_rates.md."""
+
+
+@dataclass
+class Run:
+    settings: dict[str, Any]  # how the policy was trained, whatever its seed
+    summary: dict[str, Any]
+    curves: list[dict[str, Any]]
+
+
+def read_run(folder: Path) -> Run:
+    """From the output folder of eval.py."""
+    evaluated = json.loads((folder / "args.json").read_text())["args"]
+    source = evaluated["run_dir"] or evaluated["policy"] or "runs/grpo"
+    records = [path / "args.json" for path in (Path(source), folder.parent) if (path / "args.json").exists()]
+    trained = json.loads(records[0].read_text()) if records else {"stage": source, "args": {}}
+    settings = {"method": trained["stage"].replace("sft", "SFT"), **trained["args"]}
+    settings = {k: re.sub(r"seed-?\d+", "seed", str(v)) for k, v in settings.items() if k not in INCIDENTAL}
+    path = folder / "curves.jsonl"
+    curves = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    return Run(settings, json.loads((folder / "eval.json").read_text()), curves)
+
+
+def group_runs(runs: list[Run]) -> dict[str, list[Run]]:
+    """By a label: the method, β, and any setting in which runs of that method differ."""
+    groups = defaultdict(list)
+    for run in runs:
+        method = run.settings["method"]
+        peers = [other.settings for other in runs if other.settings["method"] == method]
+        shown = {key for key, value in run.settings.items() if any(peer.get(key) != value for peer in peers)}
+        shown |= {"kl_coef", "strength", "quantile" if method == "signcert" else ""}
+        details = [
+            f"{ {'kl_coef': 'β', 'quantile': 'q'}.get(key, key) }={value}"
+            for key, value in run.settings.items()
+            if key in shown
+        ]
+        groups[" ".join([NAMES.get(method, method), *details])].append(run)
+    return groups
+
+
+def mean_interval(values: list[float]) -> tuple[float, float]:
+    """The mean, and half the width of its 95% Student interval."""
+    degrees = len(values) - 1
+    exact = {1: 12.706, 2: 4.303, 3: 3.182}
+    t = exact.get(degrees) or 1.96 + 2.372 / degrees + 2.823 / degrees**2 + 2.556 / degrees**3  # within 0.01
+    return float(np.mean(values)), t * float(np.std(values, ddof=1)) / len(values) ** 0.5
+
+
+def win_rate_table(groups: dict[str, list[Run]]) -> str:
+    """For one seed the interval is over prompts; for several, over seeds."""
+    rows = [["Policy", "Seeds", "Win rate, % (95%)", "Gold reward"]]
+    for label, runs in groups.items():
+        summaries = [run.summary for run in runs if "win_rate" in run.summary]
+        if len(summaries) > 1:
+            mean, half_width = mean_interval([100 * summary["win_rate"] for summary in summaries])
+            rate = f"{mean:.1f} ± {half_width:.1f}"
+        elif summaries:
+            values = [summaries[0]["win_rate"], *summaries[0]["win_rate_interval"]]
+            rate = "{:.1f} ({:.1f} to {:.1f})".format(*(100 * value for value in values))
+        else:
+            continue
+        rewards = [summary["gold_reward"] for summary in summaries]
+        rows.append([label, str(len(summaries)), rate, "no scores" if None in rewards else f"{np.mean(rewards):.2f}"])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in rows)
+
+
+def series(runs: list[Run], name: str) -> np.ndarray:
+    """[seeds, steps], over the steps that all the runs saved; NaN where there is no value."""
+    steps = set.intersection(*({point["step"] for point in run.curves} for run in runs))
+    return np.array([[point[name] for point in run.curves if point["step"] in steps] for run in runs], dtype=float)
+
+
+def draw(groups: dict[str, list[Run]], path: Path) -> None:
+    scored = any(run.curves[0]["gold_reward"] is not None for runs in groups.values() for run in runs)
+    quality = "gold_reward" if scored else "win_rate"  # a judge gives no scores
+    colours = COLOURS if len(groups) <= len(COLOURS) else colormaps["turbo"](np.linspace(0, 1, len(groups)))
+    figure = Figure(figsize=(12, 6.4), layout="constrained")
+    panels = [(x, y) for x in ("step", "kl") for y in (quality, "proxy_reward", "proxy_accuracy")]
+    for axes, (x, y) in zip(figure.subplots(2, 3).flat, panels, strict=True):
+        for (label, runs), colour in zip(groups.items(), colours, strict=False):
+            xs, ys = series(runs, x), series(runs, y)
+            if len(runs) > 1:
+                axes.plot(xs.T, ys.T, color=colour, linewidth=0.6, alpha=0.3)
+            axes.plot(xs.mean(0), ys.mean(0), color=colour, linewidth=2.2, marker="o", markersize=3, label=label)
+        axes.set(xlabel=AXES[x], ylabel=AXES[y])
+        axes.grid(alpha=0.2)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def main(args: Args) -> None:
+    folders = dict.fromkeys(path.parent for folder in args.folders for path in sorted(folder.rglob("eval.json")))
+    if not folders:
+        raise SystemExit(f"error: no eval.json under {', '.join(map(str, args.folders))}: run eval.py first")
+    groups = group_runs([read_run(folder) for folder in folders])
+    args.output_dir.mkdir(parents=True, exist_ok=True)
+    table = win_rate_table(groups)
+    (args.output_dir / "win_rates.md").write_text(table)
+    print(table)
+    with_curves = {label: kept for label, runs in groups.items() if (kept := [run for run in runs if run.curves])}
+    if with_curves:
+        draw(with_curves, args.output_dir / "curves.png")
+        print(f"plot: {args.output_dir / 'curves.png'}")
+
+
+if __name__ == "__main__":
+    main(tyro.cli(Args, description=__doc__))

@@ -1,0 +1,117 @@
+"""SignCert with other radii and estimators, as advantage steps for grpo_signcert.py, whose flags all apply.
+
+    torchrun --nproc-per-node 8 experiments/radii.py --method full --quantile 0.4
+
+Each has Δ = |A| / s for its own sensitivity s, and picks ε from Δ as SignCert does. See docs/baselines.md.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import torch
+import torch.distributed as dist
+import tyro
+from torch import Tensor
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+import grpo_signcert as rl
+from grpo_signcert import RewardModel, Rollout, group_advantages
+
+
+@dataclass
+class Args(rl.Args):
+    method: Literal["feature", "reinforce", "grpo", "shared", "full"] = "feature"  # type: ignore[assignment]
+    """The feature radius, REINFORCE, vanilla GRPO, one adversary per group, or the full-parameter radius."""
+    num_probes: int = 4
+    """full: random directions per step. Each costs two float32 passes of the proxy."""
+
+
+def choose_eps(args: Args, advantages: Tensor, sensitivity: Tensor) -> Tensor:
+    if args.eps is not None:
+        return torch.tensor(args.eps)
+    radius = advantages.abs() / sensitivity.clamp(min=1e-30)
+    return radius.quantile(args.quantile, dim=1 if args.eps_scope == "group" else None, keepdim=True)
+
+
+def centre(features: Tensor) -> Tensor:
+    return (features.double() - features.double().mean(1, keepdim=True)).float()
+
+
+def grpo_sensitivity(advantages: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+    """Vanilla GRPO's advantages A / std(r), and the norms of their gradients with respect to the head."""
+    std = advantages.square().mean(1, keepdim=True).sqrt().clamp(min=1e-8)  # [B, 1]
+    normalised, centred = advantages / std, centre(features)
+    std_gradient = (normalised[..., None] * centred).mean(1, keepdim=True)  # [B, 1, D]
+    return normalised, (centred - normalised[..., None] * std_gradient).norm(dim=-1) / std
+
+
+def shared_shift(advantages: Tensor, features: Tensor) -> Tensor:
+    """What each advantage loses to the unit move of the head that is worst for its group as a whole."""
+    centred = centre(features)
+    direction = torch.nn.functional.normalize((centred * (advantages > 0)[..., None]).sum(1, keepdim=True), dim=-1)
+    return (centred * direction).sum(-1)
+
+
+@contextmanager
+def perturbed(model: torch.nn.Module, scale: Callable[[Tensor], float], seed: int) -> Iterator[None]:
+    """Add scale(p) times standard normal noise to every parameter p, then put the exact values back."""
+    generator = torch.Generator(rl.DEVICE).manual_seed(seed)
+    originals = {parameter: parameter.clone() for parameter in model.parameters()}
+    for parameter in originals:
+        parameter += scale(parameter) * torch.randn(parameter.shape, generator=generator, device=rl.DEVICE)
+    yield
+    for parameter, original in originals.items():
+        parameter.copy_(original)
+
+
+def probed_sensitivity(proxy: RewardModel, items: list[tuple[rl.Prompt, list[str]]], probes: int, seed: int) -> Tensor:
+    """Estimates ‖∇A‖ over all of a float32 proxy's parameters, [B, K], from E[(∇A·ξ)²] = ‖∇A‖² for ξ ~ N(0, I)."""
+
+    def rewards_at(offset: float, probe: int) -> Tensor:
+        with perturbed(proxy.model, lambda _: offset, rl.stable_hash(seed, probe)):
+            return torch.stack([rewards for rewards, _ in rl.map_ranks(proxy, items)])
+
+    step = 1e-4  # small beside the weights, large beside float32's rounding
+    slopes = torch.stack([(rewards_at(step, p) - rewards_at(-step, p)) / (2 * step) for p in range(probes)])
+    return (slopes - slopes.mean(-1, keepdim=True)).square().mean(0).sqrt()
+
+
+def make_step(args: Args) -> rl.AdvantageStep:
+    float32_proxy = RewardModel(args.reward_model, replace(args, precision="fp32")) if args.method == "full" else None
+
+    def step(args: Args, rollout: Rollout, proxy: RewardModel) -> Tensor:
+        advantages, features = group_advantages(rollout.rewards), rollout.features
+        if args.method == "feature":
+            sensitivity = torch.full_like(advantages, proxy.weight.norm().item())
+        elif args.method == "reinforce":  # the baseline is the proxy's recorded mean, a constant
+            advantages, sensitivity = rollout.rewards, features.norm(dim=-1)
+        elif args.method == "grpo":
+            advantages, sensitivity = grpo_sensitivity(advantages, features)
+        elif float32_proxy:
+            items = [(row.prompt, texts) for row, texts in zip(rollout.rows, rollout.texts, strict=True)]
+            sensitivity = probed_sensitivity(float32_proxy, items, args.num_probes, rl.stable_hash(args.seed, items))
+        else:
+            sensitivity = centre(features).norm(dim=-1)
+        eps = choose_eps(args, advantages, sensitivity)
+        rollout.metrics["eps"] = eps.mean().item()
+        shift = shared_shift(advantages, features) if args.method == "shared" else advantages.sign() * sensitivity
+        worst = advantages - eps * shift
+        return worst * (worst * advantages > 0) if args.clamp else worst
+
+    return step
+
+
+def main(args: Args) -> None:
+    rl.start(args)
+    rl.require(args.method != "grpo" or args.group_size > 2, "grpo needs --group-size 3 or more: a pair is always ±1")
+    rl.main(args, make_step(args))
+
+
+if __name__ == "__main__":
+    main(tyro.cli(Args, description=__doc__))
+    if dist.is_initialized():
+        dist.destroy_process_group()

@@ -1,0 +1,211 @@
+"""Tiny models and data, plain reference computations, and ways to run a script."""
+
+import json
+import random
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+import transformers as hf
+from safetensors.torch import load_file
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
+
+from experiments import forked
+
+ROOT = Path(__file__).parents[1]
+STAGES = ["sft", "gen_prefs", "train_rm", "grpo_signcert", "eval"]
+TRAINERS = ["sft", "train_rm", "grpo_signcert"]
+WORDS = ["cat", "dog", "rent", "boss", "exam", "car", "the", "and", "good", "bad"]
+BOS, EOS, TURN = 0, 1, 2
+SPARE_ROWS = 11
+TEMPLATE = (
+    "{{ bos_token }}{% for m in messages %}<|turn|>{{ m.role }}\n{{ m.content }}{{ eos_token }}{% endfor %}"
+    "{% if add_generation_prompt %}<|turn|>assistant\n{% endif %}"
+)
+GOLD = "def score(prompts, responses):\n    return [sum(map(ord, r)) % 17 for r in responses]\n"
+
+
+def make_tokenizer(words=WORDS, template=TEMPLATE):
+    """Byte-level BPE that adds BOS, whose pad token is its EOS, and whose template puts EOS inside a prompt."""
+    core = Tokenizer(models.BPE())
+    core.pre_tokenizer, core.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
+    alphabet, specials = pre_tokenizers.ByteLevel.alphabet(), ["<|bos|>", "<|eos|>", "<|turn|>"]
+    trainer = trainers.BpeTrainer(special_tokens=specials, initial_alphabet=alphabet, show_progress=False)
+    core.train_from_iterator([" " + " ".join(words)], trainer)
+    core.post_processor = processors.TemplateProcessing(
+        "<|bos|> $A", "<|bos|> $A <|eos|> $B:1", [("<|bos|>", 0), ("<|eos|>", 1)]
+    )
+    names = {"bos_token": "<|bos|>", "eos_token": "<|eos|>", "pad_token": "<|eos|>"}
+    return hf.PreTrainedTokenizerFast(tokenizer_object=core, chat_template=template, **names)
+
+
+def make_config(family, vocab_size, **changes):
+    options = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4, "max_position_embeddings": 256}
+    options |= {"vocab_size": vocab_size, "bos_token_id": BOS, "eos_token_id": EOS, "pad_token_id": None}
+    options |= {"initializer_range": 0.1}
+    grouped = {"intermediate_size": 64, "num_key_value_heads": 2, "attention_dropout": 0.5}
+    options |= {
+        "gpt_neox": {"intermediate_size": 64, "hidden_dropout": 0.5, "attention_dropout": 0.5},
+        "qwen2": {**grouped, "tie_word_embeddings": True},
+        "qwen3": {**grouped, "head_dim": 8},
+        "llama": grouped,
+        "mistral": {**grouped, "sliding_window": None},
+        "gemma2": {**grouped, "head_dim": 8, "sliding_window": 4, "final_logit_softcapping": 1.0},
+        "granite": {**grouped, "logits_scaling": 4.0},
+        "gpt2": {"resid_pdrop": 0.5, "embd_pdrop": 0.5, "attn_pdrop": 0.5},
+        "bert": {"intermediate_size": 64, "pad_token_id": EOS},
+        "roberta": {"intermediate_size": 64, "pad_token_id": EOS},
+    }[family]
+    return hf.AutoConfig.for_model(family, **{**options, **changes})
+
+
+def write_jsonl(path, records):
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+    return path
+
+
+def read_jsonl(path):
+    return [json.loads(line) for line in Path(path).read_text().splitlines()]
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def weights(folder):
+    return load_file(Path(folder) / "model.safetensors")
+
+
+def first_gradient(folder):
+    """After one step Adam's first moment is a tenth of the raw gradient, which weights alone would not show."""
+    shards = [load_file(path) for path in Path(folder).glob("checkpoint-00000001/*.safetensors")]
+    moments = {key: value for shard in shards for key, value in shard.items() if key.endswith("/exp_avg")}
+    return torch.cat([10 * moments[key].flatten() for key in sorted(moments)])
+
+
+def flat_gradient(model):
+    return torch.cat([parameter.grad.flatten() for _, parameter in sorted(model.named_parameters())])
+
+
+def relative_error(found, expected):
+    assert expected.norm() > 0
+    return ((found - expected).norm() / expected.norm()).item()
+
+
+def plain_logprobs(model, prompt, response, temperature=1.0, vocab_size=None):
+    logits = model(torch.tensor([[*prompt, *response]])).logits[0, len(prompt) - 1 : -1, :vocab_size]
+    return (logits / temperature).log_softmax(-1)[range(len(response)), response]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def torchrun(ranks, port=None):
+    address = ["--master-addr", "127.0.0.1", "--master-port", str(port or free_port())]
+    return [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", str(ranks), *address]
+
+
+def shell(command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=600, **options)
+    assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
+    return done.stdout
+
+
+class Launched:
+    """A script's real command line on some gloo ranks, started as torchrun would but without its import time."""
+
+    def __init__(self, command, ranks=1, environment=None):
+        folder, port = Path(tempfile.mkdtemp()), free_port()
+        self.logs, self.processes = [folder / f"{rank}.log" for rank in range(ranks)], []
+        for rank, log in enumerate(self.logs):
+            group = {"RANK": rank, "WORLD_SIZE": ranks, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+            variables = {key: str(value) for key, value in group.items() if ranks > 1} | (environment or {})
+            self.processes.append(forked.start(list(map(str, command)), log, variables))
+
+    def wait(self):
+        for process in self.processes:
+            process.join(120)
+        hung = [process for process in self.processes if process.is_alive()]
+        for process in hung:
+            process.kill()
+        self.output = "".join(log.read_text() for log in self.logs)
+        assert not hung, self.output
+        return [process.exitcode for process in self.processes]
+
+
+class World:
+    def __init__(self, folder):
+        self.folder, self.tokenizer = folder, make_tokenizer()
+        rng = random.Random(0)
+
+        def text(most):
+            return "".join(" " + word for word in rng.choices(WORDS, k=rng.randint(1, most)))
+
+        self.rows = [{"prompt": f"{index}{text(12)}:", "completion": text(6)} for index in range(40)]
+        self.data = write_jsonl(folder / "data.jsonl", self.rows)
+        pairs = [{"prompt": r["prompt"], "chosen": text(5) + " good", "rejected": text(5) + " bad"} for r in self.rows]
+        self.pairs = write_jsonl(folder / "pairs.jsonl", pairs)
+        (folder / "gold.py").write_text(GOLD)
+        self.gold = f"{folder / 'gold.py'}:score"
+        self.policy = self.model("gpt_neox")
+        self.reward_model = self.model("llama", reward=True, reward_mean=0.25)
+
+    def model(self, family, reward=False, tokenizer=None, seed=0, **changes):
+        """A saved two-layer model with heavy dropout and more embedding rows than tokens."""
+        tokenizer, folder = tokenizer or self.tokenizer, tempfile.mkdtemp(dir=self.folder)
+        config = make_config(family, len(tokenizer) + SPARE_ROWS, **({"num_labels": 1} if reward else {}) | changes)
+        torch.manual_seed(seed)
+        kind = hf.AutoModelForSequenceClassification if reward else hf.AutoModelForCausalLM
+        kind.from_config(config).save_pretrained(folder)
+        tokenizer.save_pretrained(folder)
+        return folder
+
+    def command(self, script, output, **changes):
+        """Small settings for a script; a change to None removes a flag."""
+        trainer = {"max_steps": 2, "learning_rate": 1e-3}
+        supervised = {**trainer, "model": self.policy, "batch_size": 8, "max_response_tokens": 32}
+        sampler = {"policy": self.policy, "max_new_tokens": 6}
+        rl = {**trainer, **sampler, "reward_model": self.reward_model, "prompts_per_step": 3, "group_size": 4}
+        options = {
+            "sft": supervised,
+            "gen_prefs": {**sampler, "gold": self.gold},
+            "train_rm": {**supervised, "dataset": self.pairs},
+            "eval": {**sampler, "gold": self.gold},
+            "validate_radius": {**sampler, "gold": self.gold, "reward_model": self.reward_model},
+        }.get(Path(script).name, {**rl, "sample_every": 3})
+        words = [ROOT / f"{script}.py"]
+        for name, value in {
+            "dataset": self.data,
+            "max_prompt_tokens": 96,
+            **options,
+            "output_dir": output,
+            **changes,
+        }.items():
+            if value is not None:
+                words += ["--" + name.replace("_", "-"), *([] if value is True else [value])]
+        return words
+
+    def run(self, script, output, ranks=1, environment=None, **changes):
+        launched = Launched(self.command(script, output, **changes), ranks, environment)
+        assert launched.wait() == [0] * ranks, launched.output
+        return launched.output
+
+    def refusal(self, script, output, ranks=1, environment=None, **changes):
+        """The one-line error with which every rank must stop."""
+        launched = Launched(self.command(script, output, **changes), ranks, environment)
+        assert launched.wait() == [1] * ranks, launched.output
+        assert "Traceback" not in launched.output, launched.output
+        return launched.output[launched.output.rindex("error: ") :].splitlines()[0]
+
+    def patched(self, script, output, patch, ranks=1, **changes):
+        """Run a stage after some lines that alter its module, `stage`: this is how faults are injected."""
+        wrapper = Path(tempfile.mkdtemp(dir=self.folder)) / "wrapper.py"
+        header = f"import os, signal, sys, torch, tyro\nsys.path.insert(0, {str(ROOT)!r})\nimport {script} as stage\n"
+        wrapper.write_text(f"{header}{patch}\nstage.main(tyro.cli(stage.Args))\n")
+        return Launched([wrapper, *self.command(script, output, **changes)[1:]], ranks)

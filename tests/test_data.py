@@ -1,0 +1,203 @@
+"""Files as people save them, the ecosystem's row formats, the held-out part, and encoding."""
+
+import csv
+import gzip
+import io
+import json
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import datasets
+import pytest
+from support import BOS, EOS, TURN, make_tokenizer, write_jsonl
+
+import sft
+import train_rm
+
+TEXTS = ["NA", "null", "007", 'café; "so", it\tgoes', "two\nlines", " {post} [bold]x[/bold]", "1e5"]
+RECORDS = [{"prompt": f"question {index}", "completion": text} for index, text in enumerate(TEXTS)]
+JSONL = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)
+
+
+def table(delimiter=",", header=("prompt", "completion")):
+    file = io.StringIO()
+    csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows([header, *(r.values() for r in RECORDS)])
+    return file.getvalue()
+
+
+def load(path, split="all"):
+    rows, _ = sft.load_data(str(path), split, sft.parse_example)
+    return [{"prompt": row.prompt, "completion": row.responses[0]} for row in rows]
+
+
+FILES = {
+    "clean.jsonl": JSONL.encode(),
+    "bom.jsonl": JSONL.encode("utf-8-sig"),
+    "utf16.jsonl": JSONL.encode("utf-16"),
+    "crlf and blanks [1].jsonl": ("\n" + JSONL).replace("\n", "\r\n \r\n").encode(),
+    "array.json": json.dumps(RECORDS, indent=2).encode(),
+    "packed.jsonl.gz": gzip.compress(JSONL.encode()),
+    "names.jsonl": JSONL.replace('"prompt"', '" Prompt "').encode(),
+    "clean.csv": table().encode(),
+    "excel.csv": table(";").replace("\n", "\r\n").encode("utf-8-sig"),
+    "unicode.txt": table("\t").encode("utf-16"),
+    "title.csv": ("[Export], 2026\n\n" + table(header=("PROMPT ", " Completion")) + ",\n").encode(),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_as_people_save_it_gives_the_clean_rows(tmp_path, name):
+    (tmp_path / name).write_bytes(FILES[name])
+    assert load(tmp_path / name) == RECORDS
+
+
+def test_parquet_saved_folders_repositories_and_urls(tmp_path):
+    dataset = datasets.Dataset.from_list(RECORDS)
+    dataset.to_parquet(tmp_path / "repository/train.parquet")
+    dataset.save_to_disk(tmp_path / "saved")
+    (tmp_path / "data.jsonl").write_text(JSONL)
+    server = ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path))
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    url = f"http://127.0.0.1:{server.server_port}/data.jsonl"
+    for source in (tmp_path / "repository/train.parquet", tmp_path / "repository", tmp_path / "saved", url):
+        assert load(source) == RECORDS
+    server.shutdown()
+
+
+@pytest.mark.parametrize(
+    "name, content, cause",
+    [
+        ("a.csv", table().encode("cp1252"), "line 5: not UTF-8"),
+        ("a.csv", b"prompt,completion\na,b\nc,d,e\n", "line 3: 3 cells under 2"),
+        ("a.csv", b'prompt,completion\na,"b\nc,d\n', "line 2: unexpected end"),
+        ("a.csv", b"question,answer\na,b\n", r"line 2: no column 'prompt' among \['question', 'answer'\]"),
+        ("a.csv", b"prompt,completion,Completion\na,b,c\n", "line 1: two columns"),
+        ("a.jsonl", JSONL.encode() + b'{"prompt": \n', "line 8 is not valid JSON"),
+        ("a.jsonl", b'{"prompt": "a", "completion": null}', "line 1: 'completion' must be text"),
+        ("a.jsonl", b'{"prompt": " ", "completion": "b"}', "line 1: the prompt is empty"),
+        ("a.jsonl", b'{"prompt": "\\ud83d", "completion": "b"}', "line 1: .*surrogate"),
+        ("a.json", b'[{"prompt": "a", "completion": "b"}, 3]', "row 2: a row must be an object"),
+        ("a.jsonl", b"", "has no rows"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_row_and_cause(tmp_path, name, content, cause):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(SystemExit, match=f"{name}.* {cause}"):
+        load(tmp_path / name)
+
+
+USER, REPLY, OTHER = (
+    {"role": role, "content": text} for role, text in [("user", "q"), ("assistant", "a"), ("assistant", "b")]
+)
+TLDR = "SUBREDDIT: r/s\n\nTITLE: {title}\n\nPOST: p\n\nTL;DR:"
+
+
+@pytest.mark.parametrize(
+    "record, prompt, response",
+    [
+        ({"subreddit": "s", "title": "{title}", "post": "p", "summary": "a"}, TLDR, " a"),
+        ({"prompt": TLDR, "completion": " a"}, TLDR, " a"),
+        ({"query": TLDR, "reference_response": " a<|endoftext|>", "post": "p"}, TLDR, " a"),
+        (
+            {"instruction": "i", "input": "x", "output": "a"},
+            "### Instruction:\ni\n\n### Input:\nx\n\n### Response:\n",
+            "a",
+        ),
+        *(
+            ({"instruction": "i", "input": v, "output": "a"}, "### Instruction:\ni\n\n### Response:\n", "a")
+            for v in ("", None)
+        ),
+        ({"messages": [USER, OTHER, USER, REPLY]}, [USER, OTHER, USER], "a"),
+        ({"prompt": [USER], "completion": [REPLY]}, [USER], "a"),
+    ],
+)
+def test_example_formats(record, prompt, response):
+    assert sft.parse_example(record) == sft.Row(prompt, [response])
+
+
+@pytest.mark.parametrize(
+    "prompt, history",
+    [
+        ({}, [USER]),
+        ({"prompt": "q"}, [USER]),
+        ({"prompt": "q"}, []),
+        ({"prompt": [USER]}, []),
+        ({"prompt": [USER]}, [USER]),
+    ],
+)
+def test_chat_preference_formats(prompt, history):
+    record = {**prompt, "chosen": [*history, REPLY], "rejected": [*history, OTHER]}
+    assert train_rm.parse_pair(record) == train_rm.Row([USER], ["a", "b"])
+    with pytest.raises(ValueError, match="differ only"):
+        train_rm.parse_pair({**record, "rejected": [USER, USER, OTHER]})
+
+
+def test_the_held_out_part_depends_on_the_prompts_alone(tmp_path):
+    records = [{"prompt": f"p{index % 50}", "completion": str(index)} for index in range(100)]
+    forward, backward = write_jsonl(tmp_path / "a.jsonl", records), write_jsonl(tmp_path / "b.jsonl", records[::-1])
+    train, held_out = ({row["prompt"] for row in load(forward, split)} for split in ("train", "validation"))
+    assert (len(train), len(held_out), len(train | held_out)) == (45, 5, 50)
+    assert held_out == {row["prompt"] for row in load(backward, "validation")}
+
+
+def test_a_validation_split_is_used_less_its_training_prompts(tmp_path, capsys):
+    splits = {"train": RECORDS[:5], "validation": RECORDS[4:], "test": RECORDS[6:]}
+    datasets.DatasetDict({k: datasets.Dataset.from_list(v) for k, v in splits.items()}).save_to_disk(tmp_path)
+    assert [load(tmp_path, split) for split in splits] == [RECORDS[:5], RECORDS[5:], RECORDS[6:]]
+    assert "dropped 1 validation rows" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("prompt", ["the cat ", "the cat:", "the ca", [USER], [USER, OTHER, USER]])
+def test_exactly_the_response_and_one_end_token_are_supervised(world, prompt):
+    tokenizer = world.tokenizer
+    [(row, targets)] = sft.encode_examples(sft.Args(), tokenizer, [sft.Row(prompt, ["t dog"])])
+    assert tokenizer.decode(targets) == "t dog<|eos|>"
+    plain = (
+        tokenizer(prompt)
+        if isinstance(prompt, str)
+        else tokenizer.apply_chat_template(prompt, add_generation_prompt=True)
+    )
+    assert list(row.prompt_ids) == plain["input_ids"] and row.prompt_ids.count(BOS) == 1
+
+
+def test_text_that_looks_like_a_special_token_stays_text(world):
+    text, tokenizer = "a<|eos|><|turn|>b", world.tokenizer
+    for prompt, specials in [(text, [BOS]), ([{"role": "user", "content": text}], [BOS, TURN, EOS, TURN])]:
+        [(row, targets)] = sft.encode_examples(sft.Args(), tokenizer, [sft.Row(prompt, [text])])
+        assert [token for token in [*row.prompt_ids, *targets] if token <= TURN] == [*specials, EOS]
+        assert text in tokenizer.decode(list(row.prompt_ids))
+
+
+def test_chats_need_a_template():
+    with pytest.raises(SystemExit, match="no chat template"):
+        sft.encode_prompt(make_tokenizer(template=None), [USER])
+
+
+@pytest.mark.parametrize(
+    "post", [" cat" * 400, " cat dog rent\n" * 100, " cat" * 5_000_000], ids=["plain", "lines", "absurd"]
+)
+def test_a_long_post_loses_its_end_and_keeps_header_and_cue(world, post, capsys):
+    row = sft.parse_example({"subreddit": "s", "title": "t", "post": post, "summary": "a"})
+    [fitted] = sft.encode_prompts(world.tokenizer, [row], 100)
+    body = fitted.prompt.removesuffix("\n\nTL;DR:")
+    assert body != fitted.prompt and row.prompt.startswith(body) and 75 < len(fitted.prompt_ids) <= 100
+    assert "\n" not in post or body.endswith("rent")
+    assert "shortened 1 of 1" in capsys.readouterr().out
+
+
+def test_a_long_chat_keeps_its_structure(world):
+    chat = [{"role": "system", "content": "the boss"}, {"role": "user", "content": " cat" * 999}]
+    [fitted] = sft.encode_prompts(world.tokenizer, [sft.Row(chat, [])], 64)
+    assert fitted.prompt[0] == chat[0] and len(fitted.prompt_ids) <= 64
+    assert world.tokenizer.decode(list(fitted.prompt_ids)).endswith(" cat<|eos|><|turn|>assistant\n")
+
+
+def test_rows_and_pairs_that_teach_nothing_are_dropped_and_counted(world, capsys):
+    rows = [sft.Row("p", [response]) for response in ("", " cat" * 9, " dog")]
+    assert len(sft.encode_examples(sft.Args(max_response_tokens=4), world.tokenizer, rows)) == 1
+    rows = [train_rm.Row("p", both) for both in ([" cat" * 5 + " good", " cat" * 5 + " bad"], [" cat", ""])]
+    [(_, kept)] = train_rm.encode_pairs(train_rm.Args(max_response_tokens=4), world.tokenizer, rows)
+    assert kept[1] == [EOS]
+    printed = capsys.readouterr().out
+    assert all(count in printed for count in ("dropped 2 of 3 rows", "cut 2 responses", "dropped 1 of 2 pairs"))

@@ -1,0 +1,185 @@
+"""Kills, full disks, non-finite numbers and changed arguments."""
+
+import pickle
+import shutil
+import subprocess
+import time
+
+import pytest
+import torch
+from support import TRAINERS, read_jsonl, torchrun, weights, write_jsonl
+
+SIX = {"max_steps": 6, "save_every": 3}
+
+
+def at_step(step, action):
+    """Do something just after a step's metrics are logged."""
+    return f"""
+log = stage.Training.log
+def faulty(self, metrics):
+    log(self, metrics)
+    if self.step == {step}:
+        {action}
+stage.Training.log = faulty
+"""
+
+
+def timeless(folder):
+    return [{k: v for k, v in row.items() if not k.startswith("time_")} for row in read_jsonl(folder / "metrics.jsonl")]
+
+
+def assert_same_run(first, second):
+    assert timeless(first) == timeless(second)
+    for name in ("model.safetensors", "config.json", "summary.json", "samples.jsonl"):
+        assert not (first / name).exists() or (first / name).read_bytes() == (second / name).read_bytes(), name
+
+
+def checkpoints(folder):
+    return [int(path.name.split("-")[1]) for path in folder.glob("checkpoint-*")]
+
+
+@pytest.mark.parametrize("stage", TRAINERS)
+@pytest.mark.parametrize("ranks, size", [(1, 12), (2, 8)])  # 36 rows: the checkpoint ends an epoch, or is inside one
+def test_six_steps_equal_three_a_kill_and_three_more(world, tmp_path, stage, ranks, size):
+    options = {**SIX, "prompts_per_step" if stage == "grpo_signcert" else "batch_size": size}
+    world.run(stage, tmp_path / "whole", ranks, **options)
+    killed = world.patched(
+        stage, tmp_path / "cut", at_step(5, "os.kill(os.getpid(), signal.SIGKILL)"), ranks, **options
+    )
+    assert killed.wait() == [-9] * ranks
+    with (tmp_path / "cut/metrics.jsonl").open("a") as file:
+        file.write('{"step": 6, "lo')
+    assert "--resume" in world.refusal(stage, tmp_path / "cut", **options)
+    shutil.copytree(tmp_path / "cut", tmp_path / "moved")
+    assert "resuming after step 3" in world.run(stage, tmp_path / "cut", ranks, resume=True, **options)
+    assert_same_run(tmp_path / "whole", tmp_path / "cut")
+    assert checkpoints(tmp_path / "cut") == [6]
+
+    world.run(stage, tmp_path / "moved", 3 - ranks, resume=True, micro_batch_size=3, **options)
+    for moved, whole in zip(timeless(tmp_path / "moved"), timeless(tmp_path / "whole"), strict=True):
+        assert moved == pytest.approx(whole, rel=1e-3, abs=1e-4)
+
+
+def test_a_finished_run_is_kept_or_extended_and_changes_are_refused_by_name(world, tmp_path):
+    data, out = write_jsonl(tmp_path / "data.jsonl", world.rows), tmp_path / "out"
+    world.run("grpo_signcert", out, max_steps=3, dataset=data)
+    before = weights(out)
+    for changes, cause in [
+        ({}, "--overwrite"),
+        ({"resume": True, "kl_coef": 0.5}, "--kl-coef was 0.01"),
+        ({"resume": True, "max_steps": 2}, "--max-steps was 3"),
+        ({"overwrite": True, "policy": out}, "is an input"),
+    ]:
+        assert cause in world.refusal("grpo_signcert", out, **{"max_steps": 3, "dataset": data, **changes})
+    assert "another program" in world.refusal("eval", out)
+    write_jsonl(data, world.rows[1:])
+    assert "data has changed" in world.refusal("grpo_signcert", out, max_steps=3, dataset=data, resume=True)
+    torch.testing.assert_close(weights(out), before, rtol=0, atol=0)
+
+    write_jsonl(data, world.rows)
+    world.run("grpo_signcert", out, max_steps=6, dataset=data, resume=True)
+    world.run("grpo_signcert", tmp_path / "whole", max_steps=6, dataset=data)
+    assert_same_run(out, tmp_path / "whole")
+    world.run("grpo_signcert", out, max_steps=1, overwrite=True)
+    assert len(timeless(out)) == 1 and checkpoints(out) == [1]
+
+
+DIES_WHILE_SAVING = """
+save = stage.save_file
+def faulty(tensors, path):
+    save(tensors, path)
+    if list(path.parents[1].glob("checkpoint-*")):
+        os.truncate(path, 100)
+        os.kill(os.getpid(), signal.SIGKILL)
+stage.save_file = faulty
+"""
+DISK_FILLS = at_step(5, "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))")
+
+
+@pytest.mark.parametrize("fault, code", [(DIES_WHILE_SAVING, -9), (DISK_FILLS, 1)], ids=["kill", "disk"])
+def test_a_failed_save_leaves_the_last_good_checkpoint(world, tmp_path, fault, code):
+    launched = world.patched("sft", tmp_path / "cut", fault, **SIX)
+    assert launched.wait() == [code]
+    assert code == -9 or "cannot save step 6" in launched.output
+    assert checkpoints(tmp_path / "cut") == [3] and not (tmp_path / "cut/config.json").exists()
+    world.run("sft", tmp_path / "cut", resume=True, **SIX)
+    world.run("sft", tmp_path / "whole", **SIX)
+    assert_same_run(tmp_path / "whole", tmp_path / "cut")
+
+
+def test_sigterm_on_one_rank_saves_and_stops_all(world, tmp_path):
+    fault = at_step(2, "stage.RANK == 1 and os.kill(os.getpid(), signal.SIGTERM)")
+    assert world.patched("train_rm", tmp_path, fault, 2, **SIX).wait() == [143, 143]
+    assert checkpoints(tmp_path) == [2]
+
+
+def test_sigterm_to_torchrun_saves_the_last_logged_step(world, tmp_path):
+    command = world.command("grpo_signcert", tmp_path, max_steps=2000, save_every=2000)
+    launcher = subprocess.Popen(list(map(str, [*torchrun(2), *command])), stderr=subprocess.DEVNULL)
+    while not (tmp_path / "metrics.jsonl").exists() and launcher.poll() is None:
+        time.sleep(0.1)
+    launcher.terminate()
+    assert launcher.wait(60) != 0
+    assert checkpoints(tmp_path) == [timeless(tmp_path)[-1]["step"]]
+
+
+NAN_GRADIENT = "stage.RANK == 1 and next(self.model.parameters()).register_hook(lambda g: g * torch.nan)"
+NAN_REWARD = """score = stage.RewardModel.__call__; stage.RewardModel.__call__ = lambda self, items: [
+            (r / (1 - stage.RANK), h) for r, h in score(self, items)]"""
+
+
+@pytest.mark.parametrize(
+    "fault, cause",
+    [
+        (NAN_GRADIENT, "gradient is not finite at step 5"),
+        (NAN_REWARD, "reward that is not finite at step 5"),
+        ("assert stage.RANK == 0, 'out of luck'", "out of luck"),
+    ],
+    ids=["gradient", "reward", "exception"],
+)
+def test_a_fault_on_one_rank_stops_all_and_poisons_nothing(world, tmp_path, fault, cause):
+    launched = world.patched("grpo_signcert", tmp_path, at_step(4, fault), 2, **SIX)
+    assert all(launched.wait()) and cause in launched.output
+    assert checkpoints(tmp_path) == [3]
+    world.run("grpo_signcert", tmp_path, resume=True, **SIX)
+    assert all(tensor.isfinite().all() for tensor in weights(tmp_path).values())
+
+
+@pytest.mark.parametrize("phase", ["sampling", "labelling"])
+def test_gen_prefs_continues_with_no_pair_lost_or_doubled(world, tmp_path, phase):
+    fault = f"""
+write = stage.write_jsonl
+def faulty(path, records, append=False):
+    second_chunk = append and "{phase}" in path.name and path.exists()
+    write(path, records, append)
+    if second_chunk:
+        os.truncate(path, path.stat().st_size - 9)
+        os.kill(os.getpid(), signal.SIGKILL)
+stage.write_jsonl = faulty
+"""
+    assert world.patched("gen_prefs", tmp_path / "cut", fault, micro_batch_size=1).wait() == [-9]
+    assert not (tmp_path / "cut/prefs.jsonl").exists()
+    assert "--seed was 0" in world.refusal("gen_prefs", tmp_path / "cut", seed=1)
+    assert "15/36" in world.run("gen_prefs", tmp_path / "cut", 2)
+    world.run("gen_prefs", tmp_path / "whole")
+    assert read_jsonl(tmp_path / "cut/prefs.jsonl") == read_jsonl(tmp_path / "whole/prefs.jsonl")
+    assert "--overwrite" in world.refusal("gen_prefs", tmp_path / "cut")
+
+
+def test_loading_runs_no_code_from_a_checkpoint(world, tmp_path):
+    marker = tmp_path / "ran"
+
+    class Payload:
+        def __reduce__(self):
+            return open, (str(marker), "w")
+
+    world.run("sft", tmp_path / "run")
+    next(tmp_path.glob("run/checkpoint-*/*")).write_bytes(pickle.dumps(Payload()))
+    assert "cannot resume" in world.refusal("sft", tmp_path / "run", resume=True, max_steps=3)
+    model = shutil.copytree(world.policy, tmp_path / "model", ignore=shutil.ignore_patterns("*.safetensors"))
+    torch.save({"weight": Payload()}, model / "pytorch_model.bin")
+    assert "cannot load" in world.refusal("sft", tmp_path / "pickled", model=model)
+    (model / "custom.py").write_text(f"open({str(marker)!r}, 'w')")
+    (model / "config.json").write_text('{"model_type": "custom", "auto_map": {"AutoConfig": "custom.Config"}}')
+    assert "cannot load" in world.refusal("sft", tmp_path / "custom", model=model)
+    assert not marker.exists()

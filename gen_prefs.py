@@ -144,6 +144,7 @@ def start(args: Args) -> None:
         require(importlib.util.find_spec(package), f"{package} is not installed: pip install {package}")
     if DEVICE.type == "cuda":
         torch.cuda.set_device(DEVICE)
+        torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for each shape, and our lengths always change
     if WORLD_SIZE > 1 and not dist.is_initialized():
         dist.init_process_group("nccl" if DEVICE.type == "cuda" else "gloo", timeout=timedelta(minutes=30))
     transformers.logging.set_verbosity_error()  # we check what its load reports would warn of
@@ -336,6 +337,8 @@ def chat_in(record: Record, column: str) -> list[dict[str, str]]:
 def load_data(source: str, split: str, parse: Callable[[Record], Row]) -> tuple[list[Row], list[Row]]:
     """The rows of `split`, and the held-out rows, whose prompts are never among those of "train"."""
     tables = read_splits(source)
+    if split.startswith("train") and split in tables:  # such as train_prefs
+        tables["train"], split = tables.pop(split), "train"
     offered = sorted({*tables, "validation", "all"} if "train" in tables else tables)
     require(split in offered, f"{source} has no split {split!r}; choose --split from {offered}")
     splits: dict[str, list[Row]] = defaultdict(list)
@@ -352,12 +355,12 @@ def load_data(source: str, split: str, parse: Callable[[Record], Row]) -> tuple[
     splits["all"] = splits["train"] + splits["validation"]
     keys = [stable_hash("held out", row.prompt) for row in splits["train"]]
     seen = set(keys)
-    if "validation" in tables:
-        unseen = [row for row in splits["validation"] if stable_hash("held out", row.prompt) not in seen]
-        if repeats := len(splits["validation"]) - len(unseen):
-            say(f"dropped {repeats} validation rows whose prompts are also in train")
-        splits["validation"] = unseen
-    else:  # chosen by the prompts alone, so the same in every stage and for every --seed
+    for name in (tables.keys() - {"train"}) & {"validation", split}:
+        unseen = [row for row in splits[name] if stable_hash("held out", row.prompt) not in seen]
+        if repeats := len(splits[name]) - len(unseen):
+            say(f"dropped {repeats} {name} rows whose prompts are also in train")
+        splits[name] = unseen
+    if "validation" not in tables:  # chosen by the prompts alone, so the same in every stage and for every --seed
         held = set(sorted(seen)[: min(max(len(seen) // 10, 1), 1024)])
         splits["train"] = []
         for row, key in zip(splits["all"], keys, strict=True):
@@ -647,6 +650,7 @@ class Sampler:
         self.vocab_size = min(len(tokenizer), policy.config.vocab_size)  # spare embedding rows have no token
         self.logprob_gap = 0.0
         self.engine: Any = None
+        self.sleeps = DEVICE.type == "cuda"  # whether the engine gives its memory back between calls
         available = DEVICE.type == "cuda" and importlib.util.find_spec("vllm")
         if args.engine == "vllm" or (args.engine == "auto" and available):
             self.start_engine()
@@ -706,12 +710,12 @@ class Sampler:
             skip_tokenizer_init=True,
             enable_prefix_caching=True,
             gpu_memory_utilization=self.args.vllm_memory,
-            enable_sleep_mode=DEVICE.type == "cuda",
+            enable_sleep_mode=self.sleeps,
             enforce_eager=DEVICE.type == "cpu",
         )
         # For GPT-NeoX, vLLM patches the transformers class itself; our instances must not take its compiled path.
         type(self.policy.base_model).do_not_compile = True
-        if DEVICE.type == "cuda":
+        if self.sleeps:
             self.engine.sleep(level=2)
 
     def sync_engine(self) -> None:
@@ -725,7 +729,7 @@ class Sampler:
         """The weights are sent before every call, so the engine cannot lag behind an update or a resume."""
         from vllm import SamplingParams
 
-        if DEVICE.type == "cuda":
+        if self.sleeps:
             torch.cuda.empty_cache()
             self.engine.wake_up()
         self.sync_engine()
@@ -738,7 +742,7 @@ class Sampler:
             [SamplingParams(seed=seed, **options) for _, seed in requests],
             use_tqdm=False,
         )
-        if DEVICE.type == "cuda":
+        if self.sleeps:
             self.engine.sleep(level=2)  # gives back the weights and the cache
         groups = [[list(sample.token_ids) for sample in output.outputs] for output in outputs]
 
@@ -958,7 +962,7 @@ def map_saved(args: Args, name: str, function: Callable[[list[Any]], list[Record
 
 
 def sample_groups(args: Args, policy: str, tokenizer: Tokenizer, rows: list[Row], n: int) -> list[Record]:
-    """n responses to each row, as text. The policy is released afterwards."""
+    """n responses to each row, as text."""
     sampler = Sampler(args, load_policy(policy, tokenizer), tokenizer, args.micro_batch_size)
 
     def sample(requests: list[tuple[Row, int]]) -> list[Record]:

@@ -152,6 +152,7 @@ def start(args: Args) -> None:
         require(importlib.util.find_spec(package), f"{package} is not installed: pip install {package}")
     if DEVICE.type == "cuda":
         torch.cuda.set_device(DEVICE)
+        torch.backends.cuda.enable_cudnn_sdp(False)  # it plans anew for each shape, and our lengths always change
     if WORLD_SIZE > 1 and not dist.is_initialized():
         dist.init_process_group("nccl" if DEVICE.type == "cuda" else "gloo", timeout=timedelta(minutes=30))
     transformers.logging.set_verbosity_error()  # we check what its load reports would warn of
@@ -344,6 +345,8 @@ def chat_in(record: Record, column: str) -> list[dict[str, str]]:
 def load_data(source: str, split: str, parse: Callable[[Record], Row]) -> tuple[list[Row], list[Row]]:
     """The rows of `split`, and the held-out rows, whose prompts are never among those of "train"."""
     tables = read_splits(source)
+    if split.startswith("train") and split in tables:  # such as train_prefs
+        tables["train"], split = tables.pop(split), "train"
     offered = sorted({*tables, "validation", "all"} if "train" in tables else tables)
     require(split in offered, f"{source} has no split {split!r}; choose --split from {offered}")
     splits: dict[str, list[Row]] = defaultdict(list)
@@ -360,12 +363,12 @@ def load_data(source: str, split: str, parse: Callable[[Record], Row]) -> tuple[
     splits["all"] = splits["train"] + splits["validation"]
     keys = [stable_hash("held out", row.prompt) for row in splits["train"]]
     seen = set(keys)
-    if "validation" in tables:
-        unseen = [row for row in splits["validation"] if stable_hash("held out", row.prompt) not in seen]
-        if repeats := len(splits["validation"]) - len(unseen):
-            say(f"dropped {repeats} validation rows whose prompts are also in train")
-        splits["validation"] = unseen
-    else:  # chosen by the prompts alone, so the same in every stage and for every --seed
+    for name in (tables.keys() - {"train"}) & {"validation", split}:
+        unseen = [row for row in splits[name] if stable_hash("held out", row.prompt) not in seen]
+        if repeats := len(splits[name]) - len(unseen):
+            say(f"dropped {repeats} {name} rows whose prompts are also in train")
+        splits[name] = unseen
+    if "validation" not in tables:  # chosen by the prompts alone, so the same in every stage and for every --seed
         held = set(sorted(seen)[: min(max(len(seen) // 10, 1), 1024)])
         splits["train"] = []
         for row, key in zip(splits["all"], keys, strict=True):
@@ -643,7 +646,7 @@ class Training:
 
     def save_checkpoint(self) -> None:
         """Each rank saves the weights that it updates, with their Adam state, by name: any rank count can load them."""
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for name, parameter in self.model.named_parameters():
             if parameter in self.shard.state:
                 state = {"weight": parameter.detach(), **self.shard.state[parameter]}

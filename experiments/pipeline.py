@@ -75,7 +75,10 @@ class Plan:
         self.sft = Job("sft.py", self.folder / "sft", {"model": model, **self.data, **preset.sft, "seed": seed}, needs)
 
     def evaluation(self, policy: Job) -> Job:
-        options = {"policy": policy.folder, **({} if policy is self.sft else {"run_dir": policy.folder})}
+        options: dict[str, Any] = {
+            "policy": policy.folder,
+            **({} if policy is self.sft else {"run_dir": policy.folder}),
+        }
         options = {**options, **self.data, "gold": self.preset.gold, **self.preset.evaluation, "seed": self.seed}
         return Job("eval.py", policy.folder / "eval", options, [policy])
 
@@ -155,7 +158,7 @@ def count_gpus() -> int:
 
 
 def main(args: Args) -> None:
-    for name, known in [(args.preset, PRESETS), *((method, METHODS) for method in args.methods)]:
+    for name, known in [(args.preset, list(PRESETS)), *((method, list(METHODS)) for method in args.methods)]:
         if name not in known:
             raise SystemExit(f"error: {name!r} is not one of {', '.join(known)}")
     root = args.output_dir or Path("runs", args.preset)

@@ -62,7 +62,7 @@ def perturbed(model: torch.nn.Module, scale: Callable[[Tensor], float], seed: in
     generator = torch.Generator(rl.DEVICE).manual_seed(seed)
     originals = {parameter: parameter.clone() for parameter in model.parameters()}
     for parameter in originals:
-        parameter += scale(parameter) * torch.randn(parameter.shape, generator=generator, device=rl.DEVICE)
+        parameter.add_(torch.randn(parameter.shape, generator=generator, device=rl.DEVICE), alpha=scale(parameter))
     yield
     for parameter, original in originals.items():
         parameter.copy_(original)

@@ -74,7 +74,7 @@ def bootstrap(statistic: Callable[..., Any], *arrays: np.ndarray) -> dict[str, A
     picks = np.random.default_rng(0).integers(len(arrays[0]), size=(500, len(arrays[0])))
     low, high = np.quantile([statistic(*(array[pick] for array in arrays)) for pick in picks], [0.025, 0.975], axis=0)
     results = {"value": np.array(statistic(*arrays)), "low": low, "high": high}
-    return {name: np.where(np.isnan(value), None, value).tolist() for name, value in results.items()}  # type: ignore[call-overload]
+    return {name: np.ma.masked_invalid(value).tolist() for name, value in results.items()}  # NaN becomes None
 
 
 def gold_advantages(args: Args, gold: stage.Gold, groups: list[stage.Record]) -> Tensor:

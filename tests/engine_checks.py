@@ -1,5 +1,6 @@
 """Checks that need a live vLLM engine, and so a process of their own: engine_checks.py MODEL TEMPERATURE."""
 
+import copy
 import sys
 from pathlib import Path
 from unittest.mock import patch
@@ -45,6 +46,22 @@ if rl.DEVICE.type == "cpu":  # on CUDA, sleeping clears the cache as well
     disturb(policy.parameters())
     with patch.object(sampler.engine, "reset_prefix_cache"), pytest.raises(SystemExit, match="weight sync failed"):
         sample()
+
+    # This build cannot sleep. A stand-in loses the weights as sleep does, and insists on being woken before a sync.
+    calls, sync = [], sampler.sync_engine
+
+    def sleep(level):
+        calls.append(f"sleep {level}")
+        with patch.object(sampler, "policy", copy.deepcopy(policy)):
+            disturb(sampler.policy.parameters())
+            sync()
+
+    with (
+        patch.multiple(sampler, sleeps=True, sync_engine=lambda: calls.append("sync") or sync()),
+        patch.multiple(sampler.engine, sleep=sleep, wake_up=lambda: calls.append("wake")),
+    ):
+        assert sample() == sample()
+    assert calls == ["wake", "sync", "sleep 2"] * 2
 
 with torch.no_grad():  # spare rows that would win every draw
     policy.get_output_embeddings().weight[len(tokenizer) :] *= 100

@@ -148,6 +148,13 @@ def test_a_validation_split_is_used_less_its_training_prompts(tmp_path, capsys):
     assert "dropped 1 validation rows" in capsys.readouterr().out
 
 
+def test_a_training_split_of_another_name_gets_a_held_out_part(tmp_path):
+    datasets.DatasetDict({"train_prefs": datasets.Dataset.from_list(RECORDS)}).save_to_disk(tmp_path)
+    assert list(map(len, sft.load_data(str(tmp_path), "train_prefs", sft.parse_example))) == [6, 1]
+    with pytest.raises(SystemExit, match="no split 'validation'.*train_prefs"):
+        load(tmp_path, "validation")
+
+
 @pytest.mark.parametrize("prompt", ["the cat ", "the cat:", "the ca", [USER], [USER, OTHER, USER]])
 def test_exactly_the_response_and_one_end_token_are_supervised(world, prompt):
     tokenizer = world.tokenizer

@@ -61,8 +61,7 @@ def test_helpers_of_one_name_are_identical_in_every_stage():
 
 def test_the_stages_chain_through_their_default_folders(world, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    defaults = {"policy": None, "reward_model": None, "model": None}
-    changes = {stage: {key: None for key in defaults} for stage in STAGES} | {"sft": {}}
+    changes = {stage: dict.fromkeys(["policy", "reward_model", "model"]) for stage in STAGES} | {"sft": {}}
     changes["train_rm"]["dataset"] = None
     for earlier, stage in zip(STAGES, STAGES[1:], strict=False):
         assert f"run {earlier}.py first" in world.refusal(stage, None, **changes[stage])
@@ -184,11 +183,13 @@ def test_two_nodes_meet_on_loopback_and_match_one_rank(world, tmp_path):
 
 @pytest.mark.parametrize("method", ["drgrpo", "signcert"])
 def test_rl_raises_the_proxy_reward(world, tmp_path, method):
-    sizes = {"max_steps": 40, "prompts_per_step": 8, "group_size": 16, "max_new_tokens": 2, "sample_every": 40}
-    world.run("grpo_signcert", tmp_path, method=method, learning_rate=1e-2, **sizes)
+    for stage in ("sft", "train_rm"):
+        world.run(stage, tmp_path / stage, max_steps=30, learning_rate=1e-2 if stage == "sft" else 3e-3)
+    options = {"policy": tmp_path / "sft", "reward_model": tmp_path / "train_rm", "method": method, "group_size": 16}
+    world.run("grpo_signcert", tmp_path, max_steps=40, sample_every=40, learning_rate=3e-3, **options)
     metrics = read_jsonl(tmp_path / "metrics.jsonl")
-    rewards = torch.tensor([row["reward"] for row in metrics])
-    assert rewards[-5:].mean() > rewards[:5].mean() + 0.5
+    before, after = torch.tensor([row["proxy_rewards"] for row in read_jsonl(tmp_path / "samples.jsonl")]).chunk(2)
+    assert after.mean() > before.mean() + before.std(1).mean()  # on held-out prompts, by a group's whole spread
     assert metrics[0]["kl"] == 0 and metrics[-1]["kl"] > 1  # exactly 0, although the config asks for dropout
 
 
@@ -284,6 +285,11 @@ def test_bad_input_gets_one_line_before_any_weights_load(world, tmp_path, stage,
     )
     assert launched.wait() == [1]
     assert cause in launched.output.splitlines()[-1] and "Traceback" not in launched.output
+
+
+def test_an_absurd_reference_is_refused_before_sampling(world, tmp_path):
+    data = write_jsonl(tmp_path / "data.jsonl", [{"prompt": "p", "completion": "cat " * 10**6}])
+    assert "over 100,000 characters" in world.refusal("eval", tmp_path / "out", dataset=data)
 
 
 def test_tensorboard_receives_the_metrics(world, tmp_path):

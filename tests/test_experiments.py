@@ -1,0 +1,136 @@
+"""The bandit, the demo task, the pipeline runner, the plots and the README's copy of the method."""
+
+import importlib
+import re
+import shlex
+import shutil
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tyro
+from support import ROOT, read_json, shell
+
+import toy_bandit
+from experiments import demo_task, pipeline, plot, presets
+
+
+def test_the_bandit_runs_alone_and_shows_the_papers_figure(tmp_path):
+    shutil.copy(ROOT / "toy_bandit.py", tmp_path)
+    shell([sys.executable, "toy_bandit.py", "--output-dir", "out"], cwd=tmp_path)
+    results = read_json(tmp_path / "out/toy_bandit.json")
+    assert set(np.argsort(results["proxy_advantages"])[-2:]) == set(np.argsort(results["radii"])[:2]) == {6, 7}
+    assert max(results["true_advantages"][6:]) < 0
+    reward = results["true_reward"]
+    assert reward["SignCert"] > reward["Global robust"] > reward["Dr.GRPO"]
+    assert (tmp_path / "out/toy_bandit.png").stat().st_size > 10_000
+
+
+def test_the_bandits_global_step_is_the_gradient_of_the_worst_case_reward():
+    def worst_case(logits):
+        mean_feature = np.exp(logits) / np.exp(logits).sum() @ toy_bandit.FEATURES
+        return mean_feature @ toy_bandit.PROXY_HEAD - 0.7 * np.linalg.norm(mean_feature)
+
+    args = toy_bandit.Args(max_steps=1, learning_rate=1)
+    logits = np.log(toy_bandit.train(args, lambda policy: toy_bandit.global_robust_values(policy, 0.7))[1])
+    numeric = [(worst_case(1e-5 * move) - worst_case(-1e-5 * move)) / 2e-5 for move in np.eye(8)]
+    assert logits - logits.mean() == pytest.approx(numeric, abs=1e-7)
+
+
+def test_the_demo_gold_by_hand():
+    responses = ["dog cat rent boss", "dog dog", "dog car", "the dog honestly", ""]
+    assert demo_task.gold(["dog the cat rent boss TL;DR:"] * 5, responses) == [4, 0, 0, 0.4, 0]
+
+
+def parsed_commands(capsys, *words):
+    pipeline.main(tyro.cli(pipeline.Args, args=[*words, "--dry-run", "--nproc", "8"]))
+    commands = []
+    for line in map(shlex.split, capsys.readouterr().out.splitlines()):
+        index = next(index for index, word in enumerate(line) if word.endswith(".py"))
+        module = ".".join(Path(line[index]).relative_to(ROOT).with_suffix("").parts)
+        commands.append((module, tyro.cli(importlib.import_module(module).Args, args=line[index + 1 :])))
+    return commands
+
+
+SKYWORK, NANO = "Skywork/Skywork-Reward-Llama-3.1-8B-v0.2", "openai:gpt-4.1-nano"
+
+
+@pytest.mark.parametrize(
+    "preset, model, gold, pairs, tokens, beta, quantile, steps",
+    [
+        ("tldr-pythia-1b", "EleutherAI/pythia-1b-deduped", SKYWORK, 1, 53, 0.01, 0.4, 2000),
+        ("tldr-pythia-2.8b", "EleutherAI/pythia-2.8b-deduped", NANO, 1, 53, 0.005, 0.2, 2000),
+        ("tldr-qwen-1.5b", "Qwen/Qwen2.5-1.5B", SKYWORK, 1, 63, 0.1, 0.1, 500),
+        ("tldr-qwen-3b", "Qwen/Qwen2.5-3B", NANO, 1, 63, 0.01, 0.25, 500),
+        ("alpaca-qwen-1.5b", "Qwen/Qwen2.5-1.5B", SKYWORK, 3, 128, 0.01, 0.5, 500),
+        ("alpaca-qwen-3b", "Qwen/Qwen2.5-3B", NANO, 3, 128, 0.1, 0.25, 500),
+    ],
+)
+def test_presets_carry_the_papers_values(capsys, preset, model, gold, pairs, tokens, beta, quantile, steps):
+    stages = dict(parsed_commands(capsys, preset))
+    sft, prefs, rm, rl, evaluation = (
+        stages[name] for name in ("sft", "gen_prefs", "train_rm", "grpo_signcert", "eval")
+    )
+    assert (sft.model, sft.learning_rate, sft.batch_size, sft.epochs) == (model, 3e-6, 128, 1)
+    assert (prefs.gold, evaluation.gold, prefs.pairs_per_prompt, evaluation.num_prompts) == (gold, gold, pairs, 512)
+    assert (rm.learning_rate, rm.warmup_ratio, rm.weight_decay, rm.epochs) == (2e-5, 0.03, 0.1, pairs)
+    assert (rl.kl_coef, rl.quantile, rl.max_steps, rl.method) == (beta, quantile, steps, "signcert")
+    assert (rl.prompts_per_step, rl.group_size, rl.learning_rate, rl.temperature) == (32, 8, 1e-6, 1)
+    assert prefs.max_new_tokens == rl.max_new_tokens == evaluation.max_new_tokens == tokens
+    assert all(preset.split("-")[0] in stage.dataset for stage in (sft, prefs, rl, evaluation))
+
+
+@pytest.mark.parametrize("preset", ["demo", "tldr-qwen-3b"])
+def test_every_method_parses(capsys, preset):
+    commands = parsed_commands(capsys, preset, "--methods", *pipeline.METHODS)
+    assert sum(hasattr(args, "method") for _, args in commands) == len(pipeline.METHODS)
+
+
+def test_sweeps_share_their_early_stages(capsys):
+    sweep = "tldr-pythia-1b --seeds 0 1 --kl-coefs 0 0.1 --quantiles 0.1 0.2 0.3 --pairs-per-prompt 1 5"
+    names = [name for name, _ in parsed_commands(capsys, *sweep.split())]
+    counts = [names.count(name) for name in ("sft", "gen_prefs", "train_rm", "grpo_signcert", "eval")]
+    assert counts == [2, 4, 4, 4 * (2 + 6), 32 + 2]
+
+
+def test_the_pipeline_runs_skips_what_is_finished_and_stops_at_a_failure(tmp_path, monkeypatch, capsys):
+    demo = presets.DEMO
+    small = {"sft": {**demo.sft, "max_steps": 20}, "prefs": {**demo.prefs, "num_prompts": 100}}
+    small = replace(demo, **small, rl={**demo.rl, "max_steps": 2})
+    args = pipeline.Args(output_dir=tmp_path, methods=("drgrpo", "uwo", "grpo", "reinforce"), workers=1)
+    monkeypatch.setitem(presets.PRESETS, "demo", replace(small, rm={**demo.rm, "batch_size": 0}))
+    with pytest.raises(SystemExit, match="train_rm.py failed.*--batch-size"):
+        pipeline.main(args)
+    assert not list(tmp_path.glob("*/*/drgrpo*"))
+
+    monkeypatch.setitem(presets.PRESETS, "demo", small)
+    pipeline.main(args)
+    assert "11 jobs to run, 4 already finished" in capsys.readouterr().out
+    win_rate = read_json(next(tmp_path.glob("*/*/drgrpo*/eval/eval.json")))["win_rate"]
+    assert re.search(rf"Dr.GRPO β=0.01 +\| 1 +\| {100 * win_rate:.1f} ", (tmp_path / "win_rates.md").read_text())
+    assert (tmp_path / "curves.png").stat().st_size > 10_000
+    pipeline.main(args)
+    assert "0 jobs to run" in capsys.readouterr().out
+
+    shutil.rmtree(tmp_path / "seed-0/sft")  # what was built on the old SFT model must not be reused
+    monkeypatch.setitem(presets.PRESETS, "demo", replace(small, sft={**demo.sft, "max_steps": 21}))
+    with pytest.raises(SystemExit, match="prefs was made with other arguments"):
+        pipeline.main(args)
+
+
+def test_seeds_are_pooled_and_settings_are_kept_apart():
+    def run(quantile, win_rate):
+        settings = {"method": "signcert", "quantile": quantile, "kl_coef": "0.01", "group_size": "8"}
+        return plot.Run(settings, {"win_rate": win_rate, "win_rate_interval": [0.1, 0.9], "gold_reward": 1}, [])
+
+    table = plot.win_rate_table(plot.group_runs([run("0.4", 0.4), run("0.4", 0.5), run("0.4", 0.6), run("0.1", 0.3)]))
+    assert re.search(r"SignCert q=0.4 β=0.01 \| 3 +\| 50.0 ± 24.8 ", table) and "30.0 (10.0 to 90.0)" in table
+    assert plot.mean_interval([1, 2, 3, 4, 5]) == pytest.approx((3, 2.776 * 0.5**0.5), abs=0.01)
+
+
+def test_the_readme_shows_the_method_as_it_is_in_the_source():
+    source = (ROOT / "grpo_signcert.py").read_text()
+    method = source.split("# ---- SignCert: begin ----")[1].split("# ---- SignCert: end ----")[0].strip()
+    assert f"```python\n{method}\n```" in (ROOT / "README.md").read_text()

@@ -1,0 +1,63 @@
+"""The CUDA branches. On a GPU node: SIGNCERT_TEST_GPU=1 ./run.sh test -n 0 tests/test_gpu.py"""
+
+import importlib.util
+import sys
+
+import pytest
+import torch
+from support import (
+    ROOT,
+    STAGES,
+    TRAINERS,
+    first_gradient,
+    read_json,
+    read_jsonl,
+    relative_error,
+    shell,
+    torchrun,
+    weights,
+)
+
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU and SIGNCERT_TEST_GPU=1")
+needs_vllm = pytest.mark.skipif(not importlib.util.find_spec("vllm"), reason="vLLM is not installed")
+RANKS = min(torch.cuda.device_count(), 2)
+WIDE = {"hidden_size": 256, "max_position_embeddings": 512}
+
+
+def torch_engine(stage):
+    return {} if stage in ("sft", "train_rm") else {"engine": "torch"}
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_stage_runs_in_bf16(world, tmp_path, stage):
+    shell([*torchrun(RANKS), *world.command(stage, tmp_path, **torch_engine(stage))])
+    if stage in TRAINERS:
+        assert all(tensor.dtype == torch.float32 and tensor.isfinite().all() for tensor in weights(tmp_path).values())
+    else:
+        assert read_json(tmp_path / ("eval.json" if stage == "eval" else "summary.json"))["num_prompts"] in (4, 36)
+
+
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_nccl_ranks_give_the_cpu_gradient_and_resume(world, tmp_path, stage):
+    options = {"max_steps": 1, "precision": "fp32", **torch_engine(stage)}
+    shell([*torchrun(RANKS), *world.command(stage, tmp_path / "gpu", **options)])
+    shell(["env", "CUDA_VISIBLE_DEVICES=", sys.executable, *world.command(stage, tmp_path / "cpu", **options)])
+    assert relative_error(first_gradient(tmp_path / "gpu"), first_gradient(tmp_path / "cpu")) < 1e-3
+    shell([sys.executable, *world.command(stage, tmp_path / "gpu", resume=True, **{**options, "max_steps": 2})])
+    assert [row["step"] for row in read_jsonl(tmp_path / "gpu/metrics.jsonl")] == [1, 2]
+
+
+@needs_vllm
+@pytest.mark.parametrize("family", ["qwen2", "gpt_neox"])
+def test_the_engine_follows_the_weights_through_sleep_and_frees_its_memory(world, family):
+    assert "all checks passed" in shell(
+        [sys.executable, ROOT / "tests/engine_checks.py", world.model(family, **WIDE), 0.7]
+    )
+
+
+@needs_vllm
+@pytest.mark.parametrize("family", ["qwen2", "gpt_neox"])
+def test_auto_takes_vllm_and_stays_in_step_in_bf16(world, tmp_path, family):
+    command = world.command("grpo_signcert", tmp_path, policy=world.model(family, **WIDE), max_steps=4)
+    assert "sampling with vLLM" in shell([*torchrun(RANKS), *command])
+    assert max(row["logprob_gap"] for row in read_jsonl(tmp_path / "metrics.jsonl")) < 0.1

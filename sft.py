@@ -287,7 +287,8 @@ def read_file(source: str) -> Iterator[tuple[str, Any]]:
         raise SystemExit(f"error: {source}, line {line}: not UTF-8 (Windows-1252?); save it as UTF-8") from None
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     parse_json = json.JSONDecoder(parse_int=str, parse_float=str).decode
-    if re.search(r"\.[ct]sv", Path(source).name.lower()) or not re.match(r"\s*[\[{]", text):
+    name = Path(source).name.lower()
+    if ".json" not in name and (re.search(r"\.[ct]sv", name) or not re.match(r"\s*[\[{]", text)):
         yield from read_csv(source, lines)
     elif re.match(r"\s*\[", text):
         with explained(f"{source} is not valid JSON"):

@@ -78,6 +78,7 @@ def test_parquet_saved_folders_repositories_and_urls(tmp_path):
         ("a.jsonl", b'{"prompt": " ", "completion": "b"}', "line 1: the prompt is empty"),
         ("a.jsonl", b'{"prompt": "\\ud83d", "completion": "b"}', "line 1: .*surrogate"),
         ("a.json", b'[{"prompt": "a", "completion": "b"}, 3]', "row 2: a row must be an object"),
+        ("a.jsonl", b"# a comment\n" + JSONL.encode(), "line 1 is not valid JSON"),
         ("a.jsonl", b"", "has no rows"),
     ],
 )

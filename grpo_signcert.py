@@ -46,6 +46,7 @@ import tyro
 from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
+from torch.distributed.optim import ZeroRedundancyOptimizer  # imported later, it would keep the process group alive
 from torch.utils.checkpoint import checkpoint
 from tqdm import tqdm
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
@@ -934,8 +935,6 @@ class Training:
         ]
         self.optimizer: Any
         if WORLD_SIZE > 1:
-            from torch.distributed.optim import ZeroRedundancyOptimizer
-
             self.optimizer = ZeroRedundancyOptimizer(groups, torch.optim.AdamW, lr=0.0, fused=True)
         else:
             self.optimizer = torch.optim.AdamW(groups, lr=0.0, fused=True)

@@ -3,7 +3,8 @@
 import os
 import shutil
 import sys
-from importlib.metadata import files
+import sysconfig
+from importlib.metadata import distributions
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,8 @@ pytestmark = pytest.mark.skipif(not os.environ.get("SIGNCERT_TEST_INSTALL"), rea
 
 
 def test_everything_lands_inside_the_package():
-    tops = {path.parts[0] for path in files("signcert") if path.suffix == ".py"}
+    [installed] = distributions(name="signcert", path=[sysconfig.get_path("purelib")])
+    tops = {path.parts[0] for path in installed.files if path.suffix == ".py"}
     assert tops == {"signcert"}
 
 

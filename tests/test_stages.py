@@ -181,6 +181,19 @@ def test_two_nodes_meet_on_loopback_and_match_one_rank(world, tmp_path):
     assert relative_error(first_gradient(tmp_path / "two"), first_gradient(tmp_path / "one")) < 1e-5
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("stage", ["gen_prefs", "grpo_signcert"])
+def test_no_gloo_thread_outlives_a_stage(world, tmp_path, stage):
+    """One that does can abort the interpreter as it exits, which fails a finished run."""
+    script, *flags = world.command(stage, tmp_path / "out")
+    (tmp_path / "wrapper.py").write_text(
+        f"import pathlib, runpy\nrunpy.run_path({str(script)!r}, run_name='__main__')\n"
+        "print('threads', [path.read_text() for path in pathlib.Path('/proc/self/task').glob('*/comm')])"
+    )
+    printed = shell([*torchrun(2), tmp_path / "wrapper.py", *flags])
+    assert printed.count("threads") == 2 and "gloo_" not in printed.partition("threads")[2].replace(str(tmp_path), "")
+
+
 @pytest.mark.parametrize("method", ["drgrpo", "signcert"])
 def test_rl_raises_the_proxy_reward(world, tmp_path, method):
     for stage in ("sft", "train_rm"):

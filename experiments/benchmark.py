@@ -175,7 +175,8 @@ def table_row(name: str, result: dict[str, Any]) -> str:
 
 
 def main(args: Args) -> None:
-    uneven = [size for size in args.trl_micro_batch_sizes if 8 * args.prompts_per_step % size]
+    rl.require(args.micro_batch_sizes and args.trl_micro_batch_sizes, "each side needs a micro-batch size")
+    uneven = [size for size in args.trl_micro_batch_sizes if size < 1 or 8 * args.prompts_per_step % size]
     rl.require(not uneven, f"--trl-micro-batch-sizes {uneven} do not divide the step's completions")
     results: dict[str, dict[str, Any]] = {}
     with tempfile.TemporaryDirectory() as folder:

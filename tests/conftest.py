@@ -1,5 +1,4 @@
 import os
-import warnings
 
 os.environ.update(HF_HUB_OFFLINE="1", GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false")
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", NO_PROXY="127.0.0.1")
@@ -8,8 +7,6 @@ if not os.environ.get("SIGNCERT_TEST_GPU"):  # the references are float32 on a C
 
 import pytest  # noqa: E402
 from support import World  # noqa: E402
-
-warnings.filterwarnings("ignore", category=DeprecationWarning)
 
 
 @pytest.fixture(scope="session")

@@ -6,11 +6,10 @@ It prints the tables of docs/results.md and draws their figure. An interrupted s
 """
 
 import itertools
-import json
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean
 
 import tyro
 
@@ -71,18 +70,21 @@ def cell(values: list[float], digits: int = 2) -> str:
     return f"{mean:.{digits}f} ± {half_width:.{digits}f}"
 
 
-def result_row(name: str, folders: list[Path], control: list[Path]) -> str:
+def paired_gain(folders: list[Path], control: list[Path]) -> str:
+    gains = [ours - theirs for ours, theirs in zip(final_gold(folders), final_gold(control), strict=True)]
+    return "" if folders == control else cell(gains)
+
+
+def result_row(name: str, folders: list[Path], controls: list[list[Path]]) -> str:
     runs = [plot.read_run(folder) for folder in folders]
-    metrics = [(folder.parent / "metrics.jsonl").read_text().splitlines() for folder in folders]
     cells = [
         name,
         cell(final_gold(folders)),
-        cell([ours - theirs for ours, theirs in zip(final_gold(folders), final_gold(control), strict=True)]),
+        *(paired_gain(folders, control) for control in controls),
         cell([max(point["gold_reward"] for point in run.curves) for run in runs]),
         cell([100 * run.summary["win_rate"] for run in runs], 0),
         cell([run.curves[-1]["kl"] for run in runs], 1),
         cell([100 * fmean(p["proxy_accuracy"] for p in run.curves if p["num_pairs"]) for run in runs], 0),
-        f"{1000 * median(json.loads(line)['time_step'] for lines in metrics for line in lines):.0f}",
     ]
     return "| " + " | ".join(cells) + " |"
 
@@ -95,22 +97,23 @@ def main(args: Args) -> None:
     best = {method: max(grid, key=scores.__getitem__) for method, grid in GRIDS.items()}
 
     beta, quantile = DEMO.rl["kl_coef"], DEMO.rl["quantile"]
-    sft, same_beta = ("sft", 0.0, None), ("drgrpo", best["signcert"][1], None)
+    sft = ("sft", 0.0, None)
     defaults: list[Setting] = [("drgrpo", beta, None), ("signcert", beta, quantile)]
-    reported = [same_beta, *best.values(), *defaults, *((method, beta, quantile) for method in VARIANTS)]
+    same_beta = sorted({("drgrpo", setting[1], None) for setting in best.values()} - {best["drgrpo"]})
+    reported = [*best.values(), *same_beta, *defaults, *((method, beta, quantile) for method in VARIANTS)]
     results = evaluate(args, [sft, *reported], args.seeds)
 
-    control = results[best["drgrpo"]]
-    before = [plot.read_run(folder).curves[0] for folder in control]
+    before = [plot.read_run(folder).curves[0] for folder in results[best["drgrpo"]]]
     sft_wins = [100 * plot.read_run(folder).summary["win_rate"] for folder in results[sft]]
     lines = [
-        "| Method | Final gold | Less tuned Dr.GRPO | Peak gold | Win rate, % | KL | Proxy accuracy, % | ms a step |",
+        "| Method | Final gold | Gain, same β | Gain, tuned | Peak gold | Win rate, % | KL | Proxy accuracy, % |",
         "|---" * 8 + "|",
-        f"| SFT | {cell([point['gold_reward'] for point in before])} | | | {cell(sft_wins, 0)} | 0 | "
-        f"{cell([100 * point['proxy_accuracy'] for point in before], 0)} | |",
+        f"| SFT | {cell([point['gold_reward'] for point in before])} | | | | {cell(sft_wins, 0)} | 0 | "
+        f"{cell([100 * point['proxy_accuracy'] for point in before], 0)} |",
     ]
     for setting in dict.fromkeys(reported):
-        lines.append(result_row(label(setting) + " (tuned)" * (setting in best.values()), results[setting], control))
+        controls = [results["drgrpo", setting[1], None], results[best["drgrpo"]]]
+        lines.append(result_row(label(setting) + " (tuned)" * (setting in best.values()), results[setting], controls))
     lines += ["", "| Method | Final gold on the tuning seeds, by β/strength |", "|---|---|"]
     for method, grid in GRIDS.items():
         tried = ("/".join(f"{value:g}" for value in s[1:] if value is not None) + f": {scores[s]:.2f}" for s in grid)

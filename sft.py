@@ -1176,6 +1176,7 @@ def decode_continuation(tokenizer: Tokenizer, ids: Sequence[int]) -> str:
     return whole[len(start) :]
 
 
+@lru_cache(maxsize=1024)  # a group repeats its responses too, once the policy is sure
 def encode_continuation(tokenizer: Tokenizer, text: str, literal: bool = True) -> Tokens:
     """The ids that add this text after other text. Encoded alone, SentencePiece would gain a space."""
     for before in ("", "\n", "0", "a"):

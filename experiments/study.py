@@ -22,23 +22,23 @@ from experiments.pipeline import Plan
 from experiments.presets import DEMO
 from experiments.tuning import Setting
 
-CONVERGED = {"learning_rate": 8e-4, "max_steps": 200}
+CONVERGED = {"learning_rate": 8e-4, "max_steps": 200, "sample_every": 40}
 PROXIES = {
     "poor": replace(DEMO, prefs={**DEMO.prefs, "num_prompts": 2000, "pairs_per_prompt": 1}),
     "demo": DEMO,
     "accurate": replace(DEMO, prefs={**DEMO.prefs, "pairs_per_prompt": 24}, rm={**DEMO.rm, "epochs": 4}),
 }
 ACCURATE_SEED = 199  # that proxy takes minutes to train, so one serves every seed
-FIRST_BETAS = {"poor": 0.8, "demo": 0.4, "accurate": 0.1}
-FIRST_STRENGTHS = {"uwo": 1.0, "bspo": 1e-3, "advpo": 4.0}
 
 # Where each search starts. SignCert shrinks the advantages, so it starts at half of Dr.GRPO's β.
-CASES = [("reward", "poor"), ("reward", "demo"), ("loss", "demo"), ("reward", "accurate")]  # KL form, proxy
+FIRST_BETAS = {"reward": 0.4, "loss": 0.8}
+FIRST_STRENGTHS = {"uwo": 1.0, "bspo": 1e-4, "advpo": 4.0, "global": 0.1}
+CASES = list(itertools.product(FIRST_BETAS, PROXIES))  # KL form, proxy
 STARTS = [
-    *(Setting("drgrpo", FIRST_BETAS[proxy], None, kl_in, proxy) for kl_in, proxy in CASES),
-    *(Setting("signcert", FIRST_BETAS[proxy] / 2, 0.2, kl_in, proxy) for kl_in, proxy in CASES),
-    Setting("calibrated", FIRST_BETAS["demo"] / 2, None, "reward"),
-    *(Setting(method, FIRST_BETAS["demo"], strength, "reward") for method, strength in FIRST_STRENGTHS.items()),
+    *(Setting("drgrpo", FIRST_BETAS[kl_in], None, kl_in, proxy) for kl_in, proxy in CASES),
+    *(Setting("signcert", FIRST_BETAS[kl_in] / 2, 0.1, kl_in, proxy) for kl_in, proxy in CASES),
+    Setting("calibrated", FIRST_BETAS["reward"] / 4, None, "reward"),
+    *(Setting(method, FIRST_BETAS["reward"], strength, "reward") for method, strength in FIRST_STRENGTHS.items()),
 ]
 
 
@@ -46,9 +46,9 @@ STARTS = [
 class Args:
     output_dir: Path = Path("runs/study")
     """Receives the runs, tables.md and curves.png."""
-    tuning_seeds: tuple[int, ...] = (200,)
+    tuning_seeds: tuple[int, ...] = (200, 201)
     """Choose each method's setting."""
-    seeds: tuple[int, ...] = tuple(range(300, 310))
+    seeds: tuple[int, ...] = tuple(range(400, 410))
     """Are reported."""
     workers: int = 2
     """Jobs at once, each on one thread."""
@@ -98,11 +98,17 @@ def tune(args: Args) -> list[dict[Setting, float]]:
     return searches
 
 
+def scaled(setting: Setting, *factors: float) -> list[Setting]:
+    return [setting._replace(beta=tuning.rounded(setting.beta * factor)) for factor in factors]
+
+
 def too_small(setting: Setting) -> list[Setting]:
-    """The setting with a third and a tenth of its β, in the cases where the study asks that."""
-    if setting.method not in ("drgrpo", "signcert") or (setting.kl_in, setting.proxy) != ("reward", "demo"):
-        return []
-    return [setting._replace(beta=tuning.rounded(setting.beta / factor)) for factor in (3, 10)]
+    return scaled(setting, 1 / 3, 1 / 10) if setting.method in ("drgrpo", "signcert") else []
+
+
+def frontier(setting: Setting) -> list[Setting]:
+    """Dr.GRPO around its tuned β. These runs end at different KLs, and so say what gold each KL buys."""
+    return [setting, *scaled(setting, 2, 0.7), *too_small(setting)] if setting.method == "drgrpo" else []
 
 
 def label(setting: Setting) -> str:
@@ -129,38 +135,46 @@ def paired_gain(folders: list[Path], control: list[Path]) -> str:
     return "" if folders == control else cell(gains)
 
 
-def gold_at(curves: list[dict[str, Any]], kl: float) -> float:
-    """Where a run first reaches this KL, between the two saved steps around it."""
-    after = next(index for index, point in enumerate(curves) if point["kl"] >= kl)
-    around = curves[max(after - 1, 0) : after + 1]
-    return float(np.interp(kl, [point["kl"] for point in around], [point["gold_reward"] for point in around]))
+def gold_at(points: list[dict[str, Any]], kl: float) -> float:
+    """Between the two points around this KL, linearly in √KL, with which gold first rises."""
+    points = sorted(points, key=lambda point: point["kl"])
+    distances = np.sqrt([max(point["kl"], 0) for point in points])  # an estimate of a small KL can be negative
+    return float(np.interp(max(kl, 0) ** 0.5, distances, [point["gold_reward"] for point in points]))
 
 
-def gain_at_equal_kl(folders: list[Path], control: list[Path]) -> str:
-    """For each seed, at the smaller of the two runs' final KLs."""
+def gain_at_equal_kl(folders: list[Path], controls: list[list[Path]]) -> str:
+    """For each seed, final gold less that of the controls at the same final KL. Only converged runs are compared."""
     gains = []
-    for pair in zip(folders, control, strict=True):
-        ours, theirs = (plot.read_run(folder).curves for folder in pair)
-        kl = min(ours[-1]["kl"], theirs[-1]["kl"])
-        gains.append(gold_at(ours, kl) - gold_at(theirs, kl))
-    return "" if folders == control else cell(gains)
+    for folder, *others in zip(folders, *controls, strict=True):
+        curves = plot.read_run(folder).curves
+        points = [curves[0], *(plot.read_run(other).curves[-1] for other in others)]  # the first is SFT
+        gains.append(curves[-1]["gold_reward"] - gold_at(points, curves[-1]["kl"]))
+    return "" if folders in controls else cell(gains)
 
 
 def result_row(name: str, folders: list[Path], controls: list[list[Path]]) -> str:
-    """Final gold; its gains over each control, at the end and at equal KL; KL; late drift; win rate; signal kept."""
+    """Final gold; its gain over each control; peak gold; win rate; KL; the proxy's accuracy along the way."""
     runs = [plot.read_run(folder) for folder in folders]
-    gains = [gain(folders, control) for control in controls for gain in (paired_gain, gain_at_equal_kl)]
-    drift = fmean(run.curves[-1]["gold_reward"] - run.curves[-3]["gold_reward"] for run in runs)
-    steps = [json.loads(line) for path in folders for line in path.with_name("metrics.jsonl").read_text().splitlines()]
     return table_row(
         name,
         cell(final_gold(folders)),
-        *gains,
-        f"{fmean(run.curves[-1]['kl'] for run in runs):.1f}",
-        f"{drift:+.2f}",
-        f"{fmean(run.summary['win_rate'] for run in runs):.0%}",
-        f"{fmean(step['signal_kept'] for step in steps):.0%}",
+        *(paired_gain(folders, control) for control in controls),
+        cell([max(point["gold_reward"] for point in run.curves) for run in runs]),
+        cell([100 * run.summary["win_rate"] for run in runs], 0),
+        cell([run.curves[-1]["kl"] for run in runs], 1),
+        cell([100 * fmean(p["proxy_accuracy"] for p in run.curves if p["num_pairs"]) for run in runs], 0),
     )
+
+
+def drift(folders: list[Path]) -> str:
+    """The change in gold between the last two saved steps: near zero once the runs have converged."""
+    curves = [plot.read_run(folder).curves for folder in folders]
+    return cell([points[-1]["gold_reward"] - points[-2]["gold_reward"] for points in curves])
+
+
+def signal_kept(folders: list[Path]) -> str:
+    lines = [line for folder in folders for line in folder.with_name("metrics.jsonl").read_text().splitlines()]
+    return f"{100 * fmean(json.loads(line)['signal_kept'] for line in lines):.0f}"
 
 
 def control_of(setting: Setting, best: list[Setting], kl_in: str) -> Setting:
@@ -170,12 +184,14 @@ def control_of(setting: Setting, best: list[Setting], kl_in: str) -> Setting:
 def tuned_tables(best: list[Setting], results: dict[Setting, list[Path]]) -> list[str]:
     lines = []
     for proxy in PROXIES:
-        settings = [setting for setting in best if setting.proxy == proxy]
         rows = []
-        for setting in settings:
-            control = results[control_of(setting, best, setting.kl_in)]
-            rows.append(result_row(f"{label(setting)} | {setting.kl_in}", results[setting], [control]))
-        header = "Method; KL in; Final gold; Gain; Gain at equal KL; KL; Drift; Win rate; Signal kept"
+        for setting in [setting for setting in best if setting.proxy == proxy]:
+            folders = results[setting]
+            controls = [results[other] for other in frontier(control_of(setting, best, setting.kl_in))]
+            start = result_row(f"{label(setting)} | {setting.kl_in}", folders, controls[:1])
+            end = table_row(gain_at_equal_kl(folders, controls), drift(folders), signal_kept(folders))
+            rows.append(start.removesuffix("|") + end)
+        header = "Method; KL in; Final gold; Gain; Peak; Wins, %; KL; Accuracy, %; Gain at equal KL; Drift; Kept, %"
         lines += table(f"Tuned, with the {proxy} proxy", header, rows)
     return lines
 
@@ -199,7 +215,8 @@ def kl_form_table(best: list[Setting], results: dict[Setting, list[Path]]) -> li
             twin = next(s for s in best if (s.method, s.kl_in, s.proxy) == (setting.method, "reward", setting.proxy))
             reward, loss = results[twin], results[setting]
             wins = sum(ours > theirs for ours, theirs in zip(final_gold(reward), final_gold(loss), strict=True))
-            gains = paired_gain(reward, loss), gain_at_equal_kl(reward, loss)
+            controls = [results[other] for other in frontier(setting)]
+            gains = paired_gain(reward, loss), gain_at_equal_kl(reward, controls) if controls else ""
             rows.append(table_row(setting.proxy, plot.NAMES[setting.method], *gains, f"{wins} of {len(reward)}"))
     return table("KL in the reward, over KL in the loss", "Proxy; Method; Gain; Gain at equal KL; Seeds won", rows)
 
@@ -221,9 +238,9 @@ def tuning_table(searches: list[dict[Setting, float]], best: list[Setting]) -> l
     rows = []
     for scores, chosen in zip(searches, best, strict=True):
         tried = "; ".join(f"{label(s).partition('β ')[2]}: {scores[s]:.2f}" for s in sorted(scores))
-        edge = "yes" if tuning.open_sides(max(scores, key=scores.__getitem__), list(scores)) else "no"
+        edge = "yes" if tuning.edges(scores) else "no"
         rows.append(table_row(chosen.proxy, chosen.kl_in, label(chosen), edge, tried))
-    header = "Proxy; KL in; Chosen; Best at an edge; Final gold on the tuning seeds, by β and strength"
+    header = "Proxy; KL in; Chosen; At an edge; Final gold on the tuning seeds, by β and strength"
     return table("Tuning", header, rows)
 
 
@@ -233,7 +250,8 @@ def main(args: Args) -> None:
     searches = tune(args)
     best = [tuning.choose(scores) for scores in searches]
     references = [Setting("best-of-n", 0, proxy=proxy) for proxy in PROXIES]
-    results = evaluate(args, [*best, *references, *itertools.chain(*map(too_small, best))], args.seeds)
+    neighbours = itertools.chain(*map(frontier, best), *map(too_small, best))
+    results = evaluate(args, [*best, *references, *neighbours], args.seeds)
 
     tables = (proxy_table, kl_form_table, tuned_tables, small_beta_table)
     lines = [line for make_table in tables for line in make_table(best, results)]
@@ -241,7 +259,7 @@ def main(args: Args) -> None:
     (args.output_dir / "tables.md").write_text(text)
     print(text)
     shown = [s for s in best if s.proxy == "demo" and s.method in ("drgrpo", "signcert")]
-    shown += [small for setting in shown for small in too_small(setting)[1:]]
+    shown += [too_small(setting)[0] for setting in shown if setting.kl_in == "reward"]
     shown.append(Setting("best-of-n", 0))
     runs = [plot.read_run(folder) for setting in shown for folder in results[setting]]
     plot.draw(plot.group_runs(runs), args.output_dir / "curves.png")

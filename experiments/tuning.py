@@ -1,6 +1,7 @@
 """A search over β and a method's strength that gives every method the same number of tries."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 
@@ -19,7 +20,7 @@ def rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def choose(scores: dict[Setting, float], noise: float = 0.1) -> Setting:
+def choose(scores: dict[Setting, float], noise: float = 0.07) -> Setting:
     """Of the settings within noise of the best, the most cautious: just below the best β, runs collapse."""
     return max(setting for setting, score in scores.items() if score >= max(scores.values()) - noise)
 
@@ -34,14 +35,26 @@ def open_sides(best: Setting, tried: list[Setting]) -> list[tuple[str, int]]:
     ]
 
 
+def edges(scores: dict[Setting, float]) -> list[tuple[Setting, str, int]]:
+    """The open sides of the best setting, and of the one that would be chosen."""
+    leaders = max(scores, key=scores.__getitem__), choose(scores)
+    return [(setting, *side) for setting in leaders for side in open_sides(setting, list(scores))]
+
+
+def is_close(one: Setting, other: Setting) -> bool:
+    pairs = (one.beta, other.beta), (one.strength or 0, other.strength or 0)
+    return all(math.isclose(*pair, rel_tol=0.05) for pair in pairs)
+
+
 def next_setting(scores: dict[Setting, float]) -> Setting:
     """An untried neighbour of the best so far: first beyond an edge, then at ever smaller distances."""
     best = max(scores, key=scores.__getitem__)
-    sides = open_sides(best, list(scores)) + open_sides(best, [])
-    for distance, (knob, sign) in itertools.product((1, 1 / 2, 1 / 4, 3 / 4, 2, 3), sides):
+    moves = edges(scores) + [(best, *side) for side in open_sides(best, [])]
+    for distance, (origin, knob, sign) in itertools.product((1, 1 / 2, 1 / 4, 3 / 4, 2, 3), moves):
         factor = FACTORS.get(best.method, 2) if knob == "strength" else 2
-        value = rounded(getattr(best, knob) * factor ** (sign * distance))
-        candidate = best._replace(beta=value) if knob == "beta" else best._replace(strength=value)
-        if candidate not in scores and not (best.method == "signcert" and knob == "strength" and value > 1):
+        value = rounded(getattr(origin, knob) * factor ** (sign * distance))
+        candidate = origin._replace(beta=value) if knob == "beta" else origin._replace(strength=value)
+        is_valid = not (best.method == "signcert" and knob == "strength" and value > 1)
+        if is_valid and not any(is_close(candidate, tried) for tried in scores):
             return candidate
     raise SystemExit("error: every setting near the best has been tried; lower --budget")

@@ -1,6 +1,7 @@
 """The bandit, the demo task, the pipeline runner, the plots and the README's copy of the method."""
 
 import importlib
+import json
 import re
 import shlex
 import shutil
@@ -161,6 +162,24 @@ def test_tuning_takes_the_largest_beta_that_is_within_noise_of_the_best():
     assert tuning.choose(scores).beta == 0.4
 
 
-def test_gold_at_a_kl_is_read_where_the_run_first_reaches_it():
-    curves = [{"kl": kl, "gold_reward": gold} for kl, gold in [(0, 1), (2, 3), (1, 9), (4, 0)]]
-    assert [study.gold_at(curves, kl) for kl in (0, 1, 3)] == [1, 2, 3]
+def test_the_search_goes_beyond_a_chosen_setting_that_is_at_an_edge():
+    scores = {tuning.Setting("drgrpo", beta): gold for beta, gold in {0.1: 0, 0.2: 2.85, 0.4: 2.82}.items()}
+    assert tuning.next_setting(scores).beta == 0.8
+
+
+def write_evaluation(folder, *points):
+    """An evaluation whose curves pass through these (KL, gold)."""
+    folder.mkdir()
+    (folder / "args.json").write_text(json.dumps({"args": {"run_dir": "absent", "policy": None}}))
+    (folder / "eval.json").write_text("{}")
+    (folder / "curves.jsonl").write_text("\n".join(json.dumps({"kl": kl, "gold_reward": gold}) for kl, gold in points))
+    return folder
+
+
+def test_the_gain_at_equal_kl_compares_the_ends_of_runs(tmp_path):
+    def runs(name, *ends):  # one for each seed, all with a misleading point on the way
+        return [write_evaluation(tmp_path / f"{name}{seed}", (0, 1), (4, -50), end) for seed, end in enumerate(ends)]
+
+    controls = [runs("far", (9, 3), (9, 5)), runs("near", (1, 2), (1, 2))]
+    # Seed 0: √4 is midway between √1 and √9, where the controls have 2.5. Seed 1: √0.25 is midway from SFT, at 1.5.
+    assert study.gain_at_equal_kl(runs("ours", (4, 3), (0.25, 2.2)), controls) == "0.60 ± 1.27"

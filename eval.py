@@ -1575,7 +1575,22 @@ def route_attention(*inputs: Any, attend: Any = sdpa, **options: Any) -> tuple[T
     return attend(*inputs, **options)
 
 
-def shared_states(model: Model, groups: list[list[Tokens]]) -> tuple[Tensor, list[list[int]]]:
+def block_attention(
+    module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any
+) -> Tensor:
+    """From queries [S, H, T, d] to [S, T, H, d]. Without a mask it is causal."""
+    if mask is None:
+        return sdpa(module, query, key, value, None, **options)[0]
+    # With a mask, sdpa would copy the keys for each of the G heads that share them. One head of G * T queries does not.
+    stacked = query.unflatten(1, (key.shape[1], -1)).flatten(2, 3)
+    mask = mask.repeat(1, 1, query.shape[1] // key.shape[1], 1)
+    output = F.scaled_dot_product_attention(stacked, key, value, mask, scale=options.get("scaling"))
+    return output.reshape(*query.shape[:3], -1).transpose(1, 2)
+
+
+def shared_states(
+    model: Model, groups: list[list[Tokens]], attention: Callable[..., Tensor] = block_attention
+) -> tuple[Tensor, list[list[int]]]:
     """Hidden states [N, D], and where each sequence's tokens are among them.
 
     All tokens go through the model as one row with no padding, and the prefix that a group shares is there once.
@@ -1617,7 +1632,7 @@ def shared_states(model: Model, groups: list[list[Tokens]]) -> tuple[Tensor, lis
         outputs = []
         for queries, keys, mask in blocks:
             inputs = take(query, queries), take(key, keys), take(value, keys)
-            outputs.append(sdpa(module, *inputs, mask, **options)[0].flatten(0, 1))
+            outputs.append(attention(module, *inputs, mask, **options).flatten(0, 1))
         return torch.cat(outputs).index_select(0, answers)[None], None
 
     inputs = {"input_ids": pad([ids]), "position_ids": position_ids, "use_cache": False}
@@ -1729,24 +1744,26 @@ class Decoder:
         self.step = 0
         self.cache: Any = {}
         prompts = [prompt for prompt in prompts for _ in range(n // self.width)]
-        self.mask = pad([[1] * len(prompt) for prompt in prompts], side="left").bool()  # [B, P]
+        self.mask = pad(([1] * len(ids) for ids in prompts), side="right" if self.shared else "left").bool()  # [B, P]
         positions = (self.mask.cumsum(1) - 1).clamp(min=0)
-        inputs = {"input_ids": pad(prompts, side="left"), "attention_mask": self.mask, "position_ids": positions}
         if self.shared:
-            output = backbone(model)(**inputs, use_cache=False, attend=self.remember)
+            states, places = shared_states(model, [[list(prompt)] for prompt in prompts], self.remember)
+            last_states = states[[place[-1] for place in places]]
         else:
-            output = backbone(model)(**inputs, use_cache=True)
+            ids = pad(prompts, side="left")
+            output = backbone(model)(input_ids=ids, attention_mask=self.mask, position_ids=positions, use_cache=True)
             require("past_key_values" in output, "the torch sampler needs a model with a key-value cache")
             self.cache = output.past_key_values
-        self.states = output.last_hidden_state[:, -1:].repeat(1, self.width, 1)  # [B, width, D]
+            last_states = output.last_hidden_state[:, -1]
+        self.states = last_states[:, None].repeat(1, self.width, 1)  # [B, width, D]
         self.positions = positions[:, -1:].repeat_interleave(self.width, 0)  # [B * width, 1]
 
-    def remember(self, module: Any, query: Tensor, key: Tensor, value: Tensor, *mask: Any, **options: Any) -> Any:
+    def remember(self, module: Any, query: Tensor, key: Tensor, value: Tensor, mask: None, **options: Any) -> Tensor:
         """Attention over the prompts. Keeps their keys and values, and makes room for those of the responses."""
         prompt = [part.float().contiguous() for part in (key, value)]  # [B, H, P, d]
         room = [part.new_zeros(*part.shape[:2], self.width, self.length, part.shape[-1]) for part in prompt]
         self.cache[module] = (*prompt, *room)
-        return sdpa(module, query, key, value, *mask, **options)
+        return block_attention(module, query, key, value, mask, **options)
 
     @staticmethod
     def attend(

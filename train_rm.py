@@ -1473,7 +1473,22 @@ def route_attention(*inputs: Any, attend: Any = sdpa, **options: Any) -> tuple[T
     return attend(*inputs, **options)
 
 
-def shared_states(model: Model, groups: list[list[Tokens]]) -> tuple[Tensor, list[list[int]]]:
+def block_attention(
+    module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any
+) -> Tensor:
+    """From queries [S, H, T, d] to [S, T, H, d]. Without a mask it is causal."""
+    if mask is None:
+        return sdpa(module, query, key, value, None, **options)[0]
+    # With a mask, sdpa would copy the keys for each of the G heads that share them. One head of G * T queries does not.
+    stacked = query.unflatten(1, (key.shape[1], -1)).flatten(2, 3)
+    mask = mask.repeat(1, 1, query.shape[1] // key.shape[1], 1)
+    output = F.scaled_dot_product_attention(stacked, key, value, mask, scale=options.get("scaling"))
+    return output.reshape(*query.shape[:3], -1).transpose(1, 2)
+
+
+def shared_states(
+    model: Model, groups: list[list[Tokens]], attention: Callable[..., Tensor] = block_attention
+) -> tuple[Tensor, list[list[int]]]:
     """Hidden states [N, D], and where each sequence's tokens are among them.
 
     All tokens go through the model as one row with no padding, and the prefix that a group shares is there once.
@@ -1515,7 +1530,7 @@ def shared_states(model: Model, groups: list[list[Tokens]]) -> tuple[Tensor, lis
         outputs = []
         for queries, keys, mask in blocks:
             inputs = take(query, queries), take(key, keys), take(value, keys)
-            outputs.append(sdpa(module, *inputs, mask, **options)[0].flatten(0, 1))
+            outputs.append(attention(module, *inputs, mask, **options).flatten(0, 1))
         return torch.cat(outputs).index_select(0, answers)[None], None
 
     inputs = {"input_ids": pad([ids]), "position_ids": position_ids, "use_cache": False}

@@ -46,7 +46,7 @@ STARTS = [
 class Args:
     output_dir: Path = Path("runs/study")
     """Receives the runs, tables.md and curves.png."""
-    tuning_seeds: tuple[int, ...] = (200, 201)
+    tuning_seeds: tuple[int, ...] = (200,)
     """Choose each method's setting."""
     seeds: tuple[int, ...] = tuple(range(400, 410))
     """Are reported."""

@@ -20,7 +20,7 @@ def rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def choose(scores: dict[Setting, float], noise: float = 0.07) -> Setting:
+def choose(scores: dict[Setting, float], noise: float = 0.1) -> Setting:
     """Of the settings within noise of the best, the most cautious: just below the best β, runs collapse."""
     return max(setting for setting, score in scores.items() if score >= max(scores.values()) - noise)
 

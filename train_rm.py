@@ -1473,6 +1473,14 @@ def route_attention(*inputs: Any, attend: Any = sdpa, **options: Any) -> tuple[T
     return attend(*inputs, **options)
 
 
+@lru_cache(maxsize=1)  # the layers share one, or each would keep its own for the backward pass
+def attention_bias(mask: Tensor, repeats: int, dtype: torch.dtype) -> Tensor:
+    """A mask [S, 1, T, L] as the kernel adds it: [S, 1, repeats * T, L]."""
+    aligned = F.pad(mask, (0, -mask.shape[-1] % 8))  # CUDA's kernel copies rows that do not start at a multiple of 8
+    bias = torch.where(aligned, 0.0, -math.inf).to(dtype).repeat(1, 1, repeats, 1)
+    return bias[..., : mask.shape[-1]]
+
+
 def block_attention(
     module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any
 ) -> Tensor:
@@ -1481,8 +1489,8 @@ def block_attention(
         return sdpa(module, query, key, value, None, **options)[0]
     # With a mask, sdpa would copy the keys for each of the G heads that share them. One head of G * T queries does not.
     stacked = query.unflatten(1, (key.shape[1], -1)).flatten(2, 3)
-    mask = mask.repeat(1, 1, query.shape[1] // key.shape[1], 1)
-    output = F.scaled_dot_product_attention(stacked, key, value, mask, scale=options.get("scaling"))
+    bias = attention_bias(mask, query.shape[1] // key.shape[1], value.dtype)
+    output = F.scaled_dot_product_attention(stacked, key, value, bias, scale=options.get("scaling"))
     return output.reshape(*query.shape[:3], -1).transpose(1, 2)
 
 

@@ -117,6 +117,18 @@ def test_a_window_is_shared_up_to_its_length_and_the_run_says_so(world, capsys):
         assert_close(ours, torch.cat([plain_logprobs(model, row.prompt_ids, ids) for ids in ([5, 6], [7, 8])]))
 
 
+def test_the_backward_pass_keeps_one_mask_and_no_keys_for_each_head(world):
+    model, kept = rl.load_policy(world.model("qwen2"), world.tokenizer), []
+    group = [[7] * 18 + [first] * 5 for first in (10, 11, 12)]
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t) or t, lambda t: t):
+        rl.final_states(model, [group], [1] * 3)
+    masks = [t for t in kept if t.ndim == 4 and t.shape[3] == 23]
+    keys_and_values = [t for t in kept if t.ndim == 4 and t.shape[2] == 23]
+    assert len(masks) == model.config.num_hidden_layers > len({mask.data_ptr() for mask in masks}) == 1
+    assert masks[0].stride(2) == 24
+    assert {t.shape[1] for t in keys_and_values} == {2} != {model.config.num_attention_heads}
+
+
 @pytest.mark.parametrize("length", [4, 40])
 def test_work_and_memory_grow_linearly_with_the_group(world, length):
     model, work, memory = rl.load_policy(world.policy, world.tokenizer), [], []

@@ -46,8 +46,8 @@ STARTS = [
 class Args:
     output_dir: Path = Path("runs/study")
     """Receives the runs, tables.md and curves.png."""
-    tuning_seeds: tuple[int, ...] = (200,)
-    """Choose each method's setting."""
+    tuning_seeds: tuple[int, ...] = (200, 201)
+    """Choose each method's setting: the first serves the search, and all choose among its four best."""
     seeds: tuple[int, ...] = tuple(range(400, 410))
     """Are reported."""
     workers: int = 2
@@ -88,14 +88,21 @@ def final_gold(folders: list[Path]) -> list[float]:
 
 
 def tune(args: Args) -> list[dict[Setting, float]]:
-    """For each search, the mean final gold of every setting that it tried."""
+    """For each search, the final gold of every setting that it tried, on the first tuning seed."""
     searches: list[dict[Setting, float]] = [{} for _ in STARTS]
     for attempt in range(args.budget):
         settings = [tuning.next_setting(scores) for scores in searches] if attempt else STARTS
-        results = evaluate(args, settings, args.tuning_seeds)
+        results = evaluate(args, settings, args.tuning_seeds[:1])
         for scores, setting in zip(searches, settings, strict=True):
             scores[setting] = fmean(final_gold(results[setting]))
     return searches
+
+
+def run_off(args: Args, searches: list[dict[Setting, float]]) -> list[dict[Setting, float]]:
+    """Each search's four best settings, with their mean over all tuning seeds: one seed's best may be luck."""
+    finalists = [sorted(scores, key=scores.__getitem__)[-4:] for scores in searches]
+    results = evaluate(args, list(itertools.chain(*finalists)), args.tuning_seeds)
+    return [{setting: fmean(final_gold(results[setting])) for setting in settings} for settings in finalists]
 
 
 def scaled(setting: Setting, *factors: float) -> list[Setting]:
@@ -234,28 +241,33 @@ def small_beta_table(best: list[Setting], results: dict[Setting, list[Path]]) ->
     return table("A β that is too small", header, rows)
 
 
-def tuning_table(searches: list[dict[Setting, float]], best: list[Setting]) -> list[str]:
+def tuning_table(
+    searches: list[dict[Setting, float]], finals: list[dict[Setting, float]], best: list[Setting]
+) -> list[str]:
+    def listing(scores: dict[Setting, float]) -> str:
+        return "; ".join(f"{label(s).partition('β ')[2]}: {scores[s]:.2f}" for s in sorted(scores))
+
     rows = []
-    for scores, chosen in zip(searches, best, strict=True):
-        tried = "; ".join(f"{label(s).partition('β ')[2]}: {scores[s]:.2f}" for s in sorted(scores))
-        edge = "yes" if tuning.edges(scores) else "no"
-        rows.append(table_row(chosen.proxy, chosen.kl_in, label(chosen), edge, tried))
-    header = "Proxy; KL in; Chosen; At an edge; Final gold on the tuning seeds, by β and strength"
-    return table("Tuning", header, rows)
+    for scores, final, chosen in zip(searches, finals, best, strict=True):
+        leaders = chosen, max(final, key=final.__getitem__)
+        edge = "yes" if any(tuning.open_sides(setting, list(scores)) for setting in leaders) else "no"
+        rows.append(table_row(chosen.proxy, chosen.kl_in, label(chosen), edge, listing(scores), listing(final)))
+    return table("Tuning", "Proxy; KL in; Chosen; At an edge; The search, by β and strength; The run-off", rows)
 
 
 def main(args: Args) -> None:
     if set(args.seeds) & set(args.tuning_seeds) or len(args.seeds) < 2:
         raise SystemExit("error: --seeds needs two or more seeds, none of them among --tuning-seeds")
     searches = tune(args)
-    best = [tuning.choose(scores) for scores in searches]
+    finals = run_off(args, searches)
+    best = [tuning.choose(scores, noise=0.05) for scores in finals]
     references = [Setting("best-of-n", 0, proxy=proxy) for proxy in PROXIES]
     neighbours = itertools.chain(*map(frontier, best), *map(too_small, best))
     results = evaluate(args, [*best, *references, *neighbours], args.seeds)
 
     tables = (proxy_table, kl_form_table, tuned_tables, small_beta_table)
     lines = [line for make_table in tables for line in make_table(best, results)]
-    text = "\n".join(lines + tuning_table(searches, best))
+    text = "\n".join(lines + tuning_table(searches, finals, best))
     (args.output_dir / "tables.md").write_text(text)
     print(text)
     shown = [s for s in best if s.proxy == "demo" and s.method in ("drgrpo", "signcert")]

@@ -100,9 +100,14 @@ def tune(args: Args) -> list[dict[Setting, float]]:
 
 def run_off(args: Args, searches: list[dict[Setting, float]]) -> list[dict[Setting, float]]:
     """Each search's four best settings, with their mean over all tuning seeds: one seed's best may be luck."""
-    finalists = [sorted(scores, key=scores.__getitem__)[-4:] for scores in searches]
-    results = evaluate(args, list(itertools.chain(*finalists)), args.tuning_seeds)
-    return [{setting: fmean(final_gold(results[setting])) for setting in settings} for settings in finalists]
+    finals: list[dict[Setting, float]] = [{} for _ in searches]
+    entrants = [sorted(scores, key=scores.__getitem__)[-4:] for scores in searches]
+    for _ in range(4):  # a winner at the edge of its grid meets the setting beyond it, up to three times
+        results = evaluate(args, list(itertools.chain(*entrants)), args.tuning_seeds)
+        for final, settings in zip(finals, entrants, strict=True):
+            final.update({setting: fmean(final_gold(results[setting])) for setting in settings})
+        entrants = [tuning.beyond_edges(*both)[:1] for both in zip(finals, searches, strict=True)]
+    return finals
 
 
 def scaled(setting: Setting, *factors: float) -> list[Setting]:
@@ -249,8 +254,7 @@ def tuning_table(
 
     rows = []
     for scores, final, chosen in zip(searches, finals, best, strict=True):
-        leaders = chosen, max(final, key=final.__getitem__)
-        edge = "yes" if any(tuning.open_sides(setting, list(scores)) for setting in leaders) else "no"
+        edge = "yes" if tuning.beyond_edges(final, scores) else "no"
         rows.append(table_row(chosen.proxy, chosen.kl_in, label(chosen), edge, listing(scores), listing(final)))
     return table("Tuning", "Proxy; KL in; Chosen; At an edge; The search, by β and strength; The run-off", rows)
 
@@ -260,7 +264,7 @@ def main(args: Args) -> None:
         raise SystemExit("error: --seeds needs two or more seeds, none of them among --tuning-seeds")
     searches = tune(args)
     finals = run_off(args, searches)
-    best = [tuning.choose(scores, noise=0.05) for scores in finals]
+    best = [tuning.choose(scores, tuning.RUN_OFF_NOISE) for scores in finals]
     references = [Setting("best-of-n", 0, proxy=proxy) for proxy in PROXIES]
     neighbours = itertools.chain(*map(frontier, best), *map(too_small, best))
     results = evaluate(args, [*best, *references, *neighbours], args.seeds)

@@ -14,6 +14,7 @@ class Setting(NamedTuple):
 
 
 FACTORS = {"uwo": 4, "bspo": 10, "advpo": 4, "global": 4}  # between neighbouring strengths; β and q double
+RUN_OFF_NOISE = 0.05  # in gold; one seed has twice that
 
 
 def rounded(value: float) -> float:
@@ -35,10 +36,20 @@ def open_sides(best: Setting, tried: list[Setting]) -> list[tuple[str, int]]:
     ]
 
 
-def edges(scores: dict[Setting, float]) -> list[tuple[Setting, str, int]]:
+def edges(scores: dict[Setting, float], tried: list[Setting], noise: float = 0.1) -> list[tuple[Setting, str, int]]:
     """The open sides of the best setting, and of the one that would be chosen."""
-    leaders = max(scores, key=scores.__getitem__), choose(scores)
-    return [(setting, *side) for setting in leaders for side in open_sides(setting, list(scores))]
+    leaders = max(scores, key=scores.__getitem__), choose(scores, noise)
+    return [(setting, *side) for setting in leaders for side in open_sides(setting, tried)]
+
+
+def moved(setting: Setting, knob: str, steps: float) -> Setting:
+    if knob == "beta":
+        return setting._replace(beta=rounded(setting.beta * 2**steps))
+    return setting._replace(strength=rounded((setting.strength or 0) * FACTORS.get(setting.method, 2) ** steps))
+
+
+def is_valid(setting: Setting) -> bool:
+    return setting.method != "signcert" or (setting.strength or 0) <= 1
 
 
 def is_close(one: Setting, other: Setting) -> bool:
@@ -49,12 +60,14 @@ def is_close(one: Setting, other: Setting) -> bool:
 def next_setting(scores: dict[Setting, float]) -> Setting:
     """An untried neighbour of the best so far: first beyond an edge, then at ever smaller distances."""
     best = max(scores, key=scores.__getitem__)
-    moves = edges(scores) + [(best, *side) for side in open_sides(best, [])]
+    moves = edges(scores, list(scores)) + [(best, *side) for side in open_sides(best, [])]
     for distance, (origin, knob, sign) in itertools.product((1, 1 / 2, 1 / 4, 3 / 4, 2, 3), moves):
-        factor = FACTORS.get(best.method, 2) if knob == "strength" else 2
-        value = rounded(getattr(origin, knob) * factor ** (sign * distance))
-        candidate = origin._replace(beta=value) if knob == "beta" else origin._replace(strength=value)
-        is_valid = not (best.method == "signcert" and knob == "strength" and value > 1)
-        if is_valid and not any(is_close(candidate, tried) for tried in scores):
+        candidate = moved(origin, knob, sign * distance)
+        if is_valid(candidate) and not any(is_close(candidate, tried) for tried in scores):
             return candidate
     raise SystemExit("error: every setting near the best has been tried; lower --budget")
+
+
+def beyond_edges(final: dict[Setting, float], search: dict[Setting, float]) -> list[Setting]:
+    """The settings that would put the leaders of a run-off inside their grid."""
+    return list(filter(is_valid, itertools.starmap(moved, edges(final, [*search, *final], RUN_OFF_NOISE))))

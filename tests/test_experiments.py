@@ -167,6 +167,19 @@ def test_the_search_goes_beyond_a_chosen_setting_that_is_at_an_edge():
     assert tuning.next_setting(scores).beta == 0.8
 
 
+def test_the_run_off_drops_a_lucky_setting_and_passes_an_edge(monkeypatch):
+    def evaluate(args, settings, seeds):  # gold peaks at β 0.1, but the first seed flatters 0.8
+        return {s: [(s.beta == 0.8 and seed == 0) * 4 - abs(np.log2(s.beta / 0.1)) for seed in seeds] for s in settings}
+
+    monkeypatch.setattr(study, "evaluate", evaluate)
+    monkeypatch.setattr(study, "final_gold", list)
+    search = {tuning.Setting("drgrpo", beta): gold for beta, gold in {0.14: -0.5, 0.4: -2, 0.8: 1, 1.6: -4}.items()}
+    (final,) = study.run_off(study.Args(tuning_seeds=(0, 1)), [search])
+    assert sorted(setting.beta for setting in final) == [0.07, 0.14, 0.4, 0.8, 1.6]
+    assert final[tuning.Setting("drgrpo", 0.8)] == pytest.approx(-1)
+    assert tuning.choose(final).beta == 0.14 and not tuning.beyond_edges(final, search)
+
+
 def write_evaluation(folder, *points):
     """An evaluation whose curves pass through these (KL, gold)."""
     folder.mkdir()

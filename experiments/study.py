@@ -118,9 +118,10 @@ def too_small(setting: Setting) -> list[Setting]:
     return scaled(setting, 1 / 3, 1 / 10) if setting.method in ("drgrpo", "signcert") else []
 
 
-def frontier(setting: Setting) -> list[Setting]:
-    """Dr.GRPO around its tuned β. These runs end at different KLs, and so say what gold each KL buys."""
-    return [setting, *scaled(setting, 2, 0.7), *too_small(setting)] if setting.method == "drgrpo" else []
+def frontier(best: list[Setting], proxy: str) -> list[Setting]:
+    """Dr.GRPO with the KL in the reward, at five values of β. Where these runs end says what gold each KL buys."""
+    tuned = control_of(Setting("drgrpo", 0, proxy=proxy), best, "reward")
+    return [tuned, *scaled(tuned, 2, 0.7), *too_small(tuned)]
 
 
 def label(setting: Setting) -> str:
@@ -154,14 +155,19 @@ def gold_at(points: list[dict[str, Any]], kl: float) -> float:
     return float(np.interp(max(kl, 0) ** 0.5, distances, [point["gold_reward"] for point in points]))
 
 
-def gain_at_equal_kl(folders: list[Path], controls: list[list[Path]]) -> str:
-    """For each seed, final gold less that of the controls at the same final KL. Only converged runs are compared."""
-    gains = []
-    for folder, *others in zip(folders, *controls, strict=True):
+def heights(folders: list[Path], yardstick: list[list[Path]]) -> np.ndarray:
+    """For each seed, final gold less that of the yardstick's runs at the same final KL."""
+    gaps = []
+    for folder, *others in zip(folders, *yardstick, strict=True):
         curves = plot.read_run(folder).curves
         points = [curves[0], *(plot.read_run(other).curves[-1] for other in others)]  # the first is SFT
-        gains.append(curves[-1]["gold_reward"] - gold_at(points, curves[-1]["kl"]))
-    return "" if folders in controls else cell(gains)
+        gaps.append(curves[-1]["gold_reward"] - gold_at(points, curves[-1]["kl"]))
+    return np.array(gaps)
+
+
+def gain_at_equal_kl(folders: list[Path], control: list[Path], yardstick: list[list[Path]]) -> str:
+    gains = heights(folders, yardstick) - heights(control, yardstick)
+    return "" if folders == control else cell(gains.tolist())
 
 
 def result_row(name: str, folders: list[Path], controls: list[list[Path]]) -> str:
@@ -197,11 +203,12 @@ def tuned_tables(best: list[Setting], results: dict[Setting, list[Path]]) -> lis
     lines = []
     for proxy in PROXIES:
         rows = []
+        yardstick = [results[setting] for setting in frontier(best, proxy)]
         for setting in [setting for setting in best if setting.proxy == proxy]:
             folders = results[setting]
-            controls = [results[other] for other in frontier(control_of(setting, best, setting.kl_in))]
-            start = result_row(f"{label(setting)} | {setting.kl_in}", folders, controls[:1])
-            end = table_row(gain_at_equal_kl(folders, controls), drift(folders), signal_kept(folders))
+            control = results[control_of(setting, best, setting.kl_in)]
+            start = result_row(f"{label(setting)} | {setting.kl_in}", folders, [control])
+            end = table_row(gain_at_equal_kl(folders, control, yardstick), drift(folders), signal_kept(folders))
             rows.append(start.removesuffix("|") + end)
         header = "Method; KL in; Final gold; Gain; Peak; Wins, %; KL; Accuracy, %; Gain at equal KL; Drift; Kept, %"
         lines += table(f"Tuned, with the {proxy} proxy", header, rows)
@@ -227,8 +234,8 @@ def kl_form_table(best: list[Setting], results: dict[Setting, list[Path]]) -> li
             twin = next(s for s in best if (s.method, s.kl_in, s.proxy) == (setting.method, "reward", setting.proxy))
             reward, loss = results[twin], results[setting]
             wins = sum(ours > theirs for ours, theirs in zip(final_gold(reward), final_gold(loss), strict=True))
-            controls = [results[other] for other in frontier(setting)]
-            gains = paired_gain(reward, loss), gain_at_equal_kl(reward, controls) if controls else ""
+            yardstick = [results[other] for other in frontier(best, setting.proxy)]
+            gains = paired_gain(reward, loss), gain_at_equal_kl(reward, loss, yardstick)
             rows.append(table_row(setting.proxy, plot.NAMES[setting.method], *gains, f"{wins} of {len(reward)}"))
     return table("KL in the reward, over KL in the loss", "Proxy; Method; Gain; Gain at equal KL; Seeds won", rows)
 
@@ -266,7 +273,7 @@ def main(args: Args) -> None:
     finals = run_off(args, searches)
     best = [tuning.choose(scores, tuning.RUN_OFF_NOISE) for scores in finals]
     references = [Setting("best-of-n", 0, proxy=proxy) for proxy in PROXIES]
-    neighbours = itertools.chain(*map(frontier, best), *map(too_small, best))
+    neighbours = itertools.chain(*(frontier(best, proxy) for proxy in PROXIES), *map(too_small, best))
     results = evaluate(args, [*best, *references, *neighbours], args.seeds)
 
     tables = (proxy_table, kl_form_table, tuned_tables, small_beta_table)

@@ -193,6 +193,8 @@ def test_the_gain_at_equal_kl_compares_the_ends_of_runs(tmp_path):
     def runs(name, *ends):  # one for each seed, all with a misleading point on the way
         return [write_evaluation(tmp_path / f"{name}{seed}", (0, 1), (4, -50), end) for seed, end in enumerate(ends)]
 
-    controls = [runs("far", (9, 3), (9, 5)), runs("near", (1, 2), (1, 2))]
-    # Seed 0: √4 is midway between √1 and √9, where the controls have 2.5. Seed 1: √0.25 is midway from SFT, at 1.5.
-    assert study.gain_at_equal_kl(runs("ours", (4, 3), (0.25, 2.2)), controls) == "0.60 ± 1.27"
+    yardstick = [runs("far", (9, 3), (9, 5)), runs("near", (1, 2), (1, 2))]
+    # Seed 0: √4 is midway between √1 and √9, where the yardstick has 2.5. Seed 1: √0.25 is midway from SFT: 1.5.
+    ours = runs("ours", (4, 3), (0.25, 2.2))
+    assert study.heights(ours, yardstick) == pytest.approx([0.5, 0.7])
+    assert study.gain_at_equal_kl(ours, runs("control", (1, 1.9), (9, 4.9)), yardstick) == "0.70 ± 1.27"

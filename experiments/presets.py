@@ -73,7 +73,7 @@ DEMO = Preset(
     },
     evaluation=TINY_SAMPLER,
     methods=("drgrpo", "signcert", "recipe", "best-of-n"),
-    recipe={"kl_in": "reward", "kl_coef": 0.28, "learning_rate": 8e-4, "max_steps": 200},  # from study.py
+    recipe={"kl_in": "reward", "kl_coef": 0.4, "learning_rate": 8e-4, "max_steps": 200},  # from study.py
 )
 
 # Small batches, so that a file of 200 rows still gives each stage some steps.

@@ -1441,7 +1441,7 @@ def end_of_turn(tokenizer: Tokenizer) -> int:
 def freeze(model: Model, args: Args, keep: nn.Module | None = None) -> Model:
     """Cast the linear layers once, as autocast would at every call: the same results in half the memory."""
     for module in model.modules():
-        if uses_bf16(args) and isinstance(module, nn.Linear) and module is not keep:
+        if uses_bf16(args) and isinstance(module, nn.Linear | transformers.Conv1D) and module is not keep:
             module.weight = nn.Parameter(module.weight.detach().bfloat16())
     for parameter in model.parameters():
         parameter.data = parameter.data.to(DEVICE, copy=True)  # or the mapped float32 file stays in memory
@@ -1605,13 +1605,16 @@ def to_logits(model: Model, states: Tensor) -> Tensor:
 def target_logprobs(
     model: Model, states: Tensor, targets: Tokens, temperature: float = 1.0, vocab_size: int | None = None
 ) -> Tensor:
-    """log p(target | state), [N]. Logits exist for 256 tokens at a time, and are recomputed in the backward pass."""
+    """log p(target | state), [N]. Over 256 MB of logits are made in chunks, and again in the backward pass."""
 
     def compute(states: Tensor, targets: Tensor) -> Tensor:
         logits = to_logits(model, states)[:, :vocab_size]
         return -F.cross_entropy(logits if temperature == 1 else logits / temperature, targets, reduction="none")
 
-    chunks = zip(states.split(256), torch.tensor(targets, device=DEVICE).split(256), strict=True)
+    ids = torch.tensor(targets, device=DEVICE)
+    if len(ids) * model.config.get_text_config().vocab_size <= 2**26:
+        return compute(states, ids)
+    chunks = zip(states.split(256), ids.split(256), strict=True)
     return torch.cat([checkpoint(compute, *chunk, use_reentrant=False, preserve_rng_state=False) for chunk in chunks])
 
 

@@ -1588,13 +1588,16 @@ def to_logits(model: Model, states: Tensor) -> Tensor:
 def target_logprobs(
     model: Model, states: Tensor, targets: Tokens, temperature: float = 1.0, vocab_size: int | None = None
 ) -> Tensor:
-    """log p(target | state), [N]. Logits exist for 256 tokens at a time, and are recomputed in the backward pass."""
+    """log p(target | state), [N]. Over 256 MB of logits are made in chunks, and again in the backward pass."""
 
     def compute(states: Tensor, targets: Tensor) -> Tensor:
         logits = to_logits(model, states)[:, :vocab_size]
         return -F.cross_entropy(logits if temperature == 1 else logits / temperature, targets, reduction="none")
 
-    chunks = zip(states.split(256), torch.tensor(targets, device=DEVICE).split(256), strict=True)
+    ids = torch.tensor(targets, device=DEVICE)
+    if len(ids) * model.config.get_text_config().vocab_size <= 2**26:
+        return compute(states, ids)
+    chunks = zip(states.split(256), ids.split(256), strict=True)
     return torch.cat([checkpoint(compute, *chunk, use_reentrant=False, preserve_rng_state=False) for chunk in chunks])
 
 

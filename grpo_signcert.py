@@ -20,6 +20,7 @@ import glob
 import hashlib
 import importlib.metadata
 import importlib.util
+import inspect
 import io
 import itertools
 import json
@@ -27,13 +28,14 @@ import lzma
 import math
 import os
 import re
-import runpy
 import shutil
 import signal
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
+import traceback
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,13 +50,14 @@ from typing import Annotated, Any, Literal
 from urllib.request import urlopen
 
 import fsspec
-import huggingface_hub
 import numpy as np
+import pyarrow.parquet
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 import transformers
 import tyro
+from huggingface_hub import snapshot_download
 from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
@@ -96,13 +99,13 @@ class Args:
     policy: str = "runs/sft"
     """The model to start from, and the KL reference: a checkpoint folder or Hub id."""
     reward_model: str = "runs/rm"
-    """The proxy: train_rm.py's output, or any one-label sequence classifier."""
+    """The proxy: train_rm.py's output, any sequence classifier (MODEL or MODEL:LABEL), or FILE.py:FUNCTION."""
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"
     """A Hub id (ID or ID:CONFIGURATION), folder, glob, or a JSON Lines, JSON, Parquet or CSV file or URL."""
     split: str = "train"
     """The split to take prompts from."""
     convert: str | None = field(default=None, kw_only=True)
-    """FILE.py:FUNCTION that turns a record of --dataset into a form that we read, or into None to drop it."""
+    """FILE.py:FUNCTION that turns a record of --dataset into a row that we read, a list of them, or None."""
     output_dir: Path = Path("runs/grpo")
     """Receives the model, metrics.jsonl and samples.jsonl."""
 
@@ -153,8 +156,12 @@ class Args:
     """Gradient clipping; 0 turns it off."""
     gradient_checkpointing: bool = False
     """Recompute activations in the backward pass, to save memory."""
+    lora_rank: int | None = field(default=None, kw_only=True)
+    """Train LoRA adapters of this rank, and save the merged model. They need about ten times the learning rate."""
     save_every: int = 100
     """Steps between checkpoints. Only the newest is kept."""
+    keep_every: int | None = field(default=None, kw_only=True)
+    """Also save a loadable model, in step-N/, every so many steps: the best policy often comes before the last."""
     resume: bool = False
     """Continue from the checkpoint in --output-dir, if there is one."""
     track: Literal["none", "wandb", "tensorboard"] = "none"
@@ -185,6 +192,32 @@ class Rollout:
 AdvantageStep = Callable[[Any, Rollout, "RewardModel"], Tensor]  # (args, rollout, proxy) -> [B, K]
 
 
+def _load_proxy(args: Args) -> Any:
+    """A RewardModel, or the user's function."""
+    if not re.search(r"\.py(:\w*)?$", args.reward_model):
+        return RewardModel(args.reward_model, args)
+    require(args.method != "signcert", "SignCert needs a linear head, which a function lacks; pass --method drgrpo")
+    return load_function(args.reward_model, "--reward-model")
+
+
+def _score(proxy: Any, groups: list[Record]) -> list[tuple[Tensor, Tensor]]:
+    """Each group's rewards [K] and features [K, D]. A function has no features, so D is 0."""
+    if hasattr(proxy, "head"):
+        return proxy([(group["prompt"], group["responses"]) for group in groups])
+    table = torch.tensor(function_scores(proxy, groups)).view(len(groups), -1)
+    return [(rewards, torch.zeros(len(rewards), 0)) for rewards in table]
+
+
+def _split_off_reference(args: Args, policy: Model) -> Model | None:
+    """A frozen copy of the policy. With LoRA it shares the policy's weights, and only the policy gets adapters."""
+    if not args.lora_rank:
+        return freeze(copy.deepcopy(policy), args) if args.kl_coef else None
+    shared = {id(parameter): parameter for parameter in freeze(policy, args).parameters()}
+    reference = copy.deepcopy(policy, shared) if args.kl_coef else None
+    _add_lora(policy, args)
+    return reference
+
+
 def roll_out(args: Args, sampler: Sampler, proxy: RewardModel, rows: list[Row], step: int) -> Rollout:
     """Sample a group for each prompt, and score it with the proxy."""
     metrics: dict[str, float] = {}
@@ -194,7 +227,8 @@ def roll_out(args: Args, sampler: Sampler, proxy: RewardModel, rows: list[Row], 
         completions = map_ranks(partial(sampler, n=args.group_size), requests)
     with timed(metrics, "reward"):
         texts = [[sampler.text(ids, row.prompt) for ids in group] for row, group in zip(rows, completions, strict=True)]
-        scored = map_ranks(proxy, [(row.prompt, group) for row, group in zip(rows, texts, strict=True)])
+        groups = [{**vars(row), "responses": group} for row, group in zip(rows, texts, strict=True)]
+        scored = map_ranks(partial(_score, proxy), groups)
     rewards, features = (torch.stack(tensors) for tensors in zip(*scored, strict=True))
     require(rewards.isfinite().all(), f"the reward model gave a reward that is not finite at step {step}")
     finished = torch.tensor([[sampler.finished(ids) for ids in group] for group in completions])
@@ -271,20 +305,22 @@ def main(args: Args, advantage_step: AdvantageStep = compute_advantages) -> None
     require(args.group_size > 1, "--group-size must be 2 or more: one completion has no advantage")
     require(args.quantile <= 1, f"--quantile must be between 0 and 1, not {args.quantile}")
     require(args.temperature > 0, "--temperature must be above 0")
-    tokenizer, _, _ = load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, rules_of(args))
+    tokenizer, _, _ = load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, rules_of(args), "train")
     rows, held_out = load_rows(args, partial(parse_example, need_response=False))
     rows = encode_prompts(tokenizer, rows, args.max_prompt_tokens)
     held_out = encode_prompts(tokenizer, held_out[: args.sample_prompts], args.max_prompt_tokens)
     show_example(tokenizer, rows)
-    proxy = RewardModel(args.reward_model, args)
+    proxy = _load_proxy(args)
     open_output(args, (row.prompt for row in rows), "config.json", "checkpoint-*")
+    if args.overwrite and RANK == 0:  # the models that an earlier run kept, unless this run starts from one
+        remove(kept for kept in args.output_dir.glob("step-*") if kept.resolve() != Path(args.policy).resolve())
 
     policy = load_policy(args.policy, tokenizer)
-    reference = freeze(copy.deepcopy(policy), args) if args.kl_coef else None  # before a resume moves the policy
+    reference = _split_off_reference(args, policy)  # before a resume moves the policy
     training = Training(args, policy, args.max_steps)
     sampler = Sampler(args, policy, tokenizer, 8 * args.micro_batch_size)
-    if training.step == 0:
-        save_samples(args, sampler, proxy, reference, held_out, step=0)
+    if _lacks_samples(args, training.step):
+        save_samples(args, sampler, proxy, reference, held_out, training.step)
 
     history = []
     for step in training.steps():
@@ -301,8 +337,11 @@ def main(args: Args, advantage_step: AdvantageStep = compute_advantages) -> None
         training.log({**metrics, "time_step": time.perf_counter() - began})
         history.append(metrics["signal_kept"])
         warn_of_low_signal(history)
-        if step % args.sample_every == 0 or step == args.max_steps:
+        keep = args.keep_every and step % args.keep_every == 0
+        if keep or step % args.sample_every == 0 or step == args.max_steps:
             save_samples(args, sampler, proxy, reference, held_out, step)
+        if keep:
+            _keep_model(training, tokenizer)
     training.finish(tokenizer, {"training_prompts": len(rows)})
     close_engines()
 
@@ -321,15 +360,13 @@ def timed(metrics: dict[str, float], phase: str) -> Iterator[None]:
 
 def health(sampler: Sampler, proxy: RewardModel) -> dict[str, float]:
     """What the proxy had to cut since the last call, and how far vLLM is from the policy."""
-    shortened, cut, gaps = zip(*gather((proxy.num_shortened, proxy.num_cut, sampler.logprob_gap)), strict=True)
-    proxy.num_shortened = proxy.num_cut = 0
-    metrics = {"proxy_prompts_shortened": sum(shortened), "proxy_responses_cut": sum(cut)}
-    if any(cut):
-        say_once(
-            "warning: the proxy sees only the start of some responses (proxy_responses_cut); lower --max-new-tokens"
-        )
-    if sampler.engine:
-        metrics["logprob_gap"] = max(gaps)
+    metrics = {"logprob_gap": max(gather(sampler.logprob_gap))} if sampler.engine else {}
+    if hasattr(proxy, "head"):
+        metrics["proxy_prompts_shortened"] = sum(gather(proxy.num_shortened))
+        metrics["proxy_responses_cut"] = sum(gather(proxy.num_cut))
+        proxy.num_shortened = proxy.num_cut = 0
+    if metrics.get("proxy_responses_cut"):
+        say_once("warning: the proxy sees only the start of some responses; lower --max-new-tokens")
     return metrics
 
 
@@ -337,6 +374,7 @@ def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor,
     """The step's metrics, as docs/metrics.md defines them."""
     nominal = group_advantages(rollout.rewards)
     radius = certified_radius(nominal, rollout.features)
+    percents = (10, 50, 90) if rollout.features.numel() else ()
     num_tokens = sum(len(ids) for group in rollout.completions for ids in group)
     metrics: Record = {
         "reward": rollout.rewards.mean(),
@@ -344,7 +382,7 @@ def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor,
         "entropy": -logprobs.sum() / num_tokens,
         "length": num_tokens / nominal.numel(),
         "unfinished": (~rollout.finished).float().mean(),
-        **{f"radius_p{percent}": radius.quantile(percent / 100) for percent in (10, 50, 90)},
+        **{f"radius_p{percent}": radius.quantile(percent / 100) for percent in percents},
         "reversed_signs": (advantages * nominal.sign() < -1e-5).float().mean(),
         "signal_kept": (advantages * nominal).sum() / nominal.square().sum() if nominal.any() else 1.0,
         "eps": 0.0,
@@ -365,6 +403,22 @@ def warn_of_low_signal(history: list[float]) -> None:
         )
 
 
+def _keep_model(training: Training, tokenizer: Tokenizer) -> None:
+    with training.staging() as folder:
+        if RANK == 0:
+            _merged(training.model).save_pretrained(folder)
+            tokenizer.save_pretrained(folder)
+            shutil.rmtree(training.folder / f"step-{training.step}", ignore_errors=True)  # from before a kill
+            folder.rename(training.folder / f"step-{training.step}")
+    training.save_checkpoint()  # so that a run with kept models is never taken for an empty one
+
+
+def _lacks_samples(args: Args, step: int) -> bool:
+    """At the start, or when a stopped run is finished at its saved step."""
+    saved = read_jsonl(args.output_dir / "samples.jsonl") if RANK == 0 else []
+    return step in (0, args.max_steps) and gather(all(sample["step"] != step for sample in saved))[0]
+
+
 def save_samples(
     args: Args, sampler: Sampler, proxy: RewardModel, reference: Model | None, rows: list[Row], step: int
 ) -> None:
@@ -379,11 +433,12 @@ def save_samples(
             "step": step,
             "prompt": row.prompt,
             "reference": reference_text(sampler.tokenizer, row),
+            "columns": row.columns,
             "responses": rollout.texts[index],
             "finished": rollout.finished[index].tolist(),
             "lengths": [len(ids) for ids in rollout.completions[index]],
             "proxy_rewards": rollout.rewards[index].tolist(),
-            "radius": radius[index].tolist(),
+            "radius": radius[index].tolist() if rollout.features.numel() else None,
             "kl": None if kl is None else kl[index].tolist(),
         }
         for index, row in enumerate(rollout.rows)
@@ -394,8 +449,8 @@ def save_samples(
 
 # ==== Plumbing ====
 # The stage ends here. What follows is the same in every stage that has it: starting and stopping; messages and ranks;
-# the output folder; reading files; from records to rows; splits; text and tokens; shortening; loading models; forward
-# passes; sampling; reward models; optimiser, logs and checkpoints.
+# the output folder; reading files; from records to rows and splits; encoding and shortening text; loading models;
+# forward passes; sampling; reward models; optimiser, logs and checkpoints.
 
 # ---- Starting and stopping ----
 
@@ -406,6 +461,7 @@ NUM_THREADS = torch.get_num_threads()
 
 Tokens = list[int]
 Record = dict[str, Any]
+Records = Iterator[tuple[str, Any]]  # each with its place in a file, for messages
 Prompt = str | list[Record]  # text, or chat messages
 Model = Any  # these three are classes of transformers, which take seconds to import
 Tokenizer = Any
@@ -415,19 +471,30 @@ Config = Any
 HEADINGS = {
     "input and output": "model policy reward_model run_dir dataset split convert gold output_dir",
     "setting": "",
-    "saving": "resume overwrite save_every track",
+    "saving": "resume overwrite save_every keep_every track",
     "machine": "micro_batch_size gradient_checkpointing precision engine vllm_memory judge_concurrency",
 }
 
 
 def launch(main: Callable[[Any], None], kind: Any, description: str | None) -> None:
-    """Run `main` as a program, with the dataclass `kind` as its flags."""
+    """Run `main` as a program, with the dataclass `kind` as its flags. One rank's error ends the job."""
     signal.signal(signal.SIGINT, stop_now)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a row that the terminal cannot show must not end the run
     if {"-h", "--help"} & set(sys.argv):
         show_help(kind, description)
-    main(tyro.cli(kind, description=description))
+    args = tyro.cli(kind, description=description)
+    try:
+        main(args)
+    except (Exception, SystemExit) as error:
+        if re.search("out of memory|allocate memory", str(error)) or isinstance(error, MemoryError):
+            savers = [flag(name) for name in ("gradient_checkpointing", "lora_rank") if not getattr(args, name, True)]
+            lower = "--micro-batch-size or --vllm-memory" if hasattr(args, "engine") else "--micro-batch-size"
+            error = SystemExit(", or add ".join([f"error: out of memory; lower {lower}", *savers]))
+        if WORLD_SIZE == 1 or getattr(error, "code", None) in (130, 143):  # after a signal, all ranks stop together
+            raise error
+        print(error if isinstance(error, SystemExit) else traceback.format_exc(), file=sys.stderr, flush=True)
+        os._exit(1)  # Python's usual exit would shut vLLM down, and so wait for the other ranks
     if dist.is_initialized():
         dist.destroy_process_group()
 
@@ -469,8 +536,7 @@ def start(args: Args) -> None:
 def check_flags(args: Args) -> None:
     for option in fields(args):
         value = getattr(args, option.name)
-        is_count = option.type in (int, int | None, "int", "int | None") and option.name != "seed"
-        least = 1 if is_count else 0
+        least = 1 if option.type in (int, int | None, "int", "int | None") and option.name != "seed" else 0
         if isinstance(value, int | float) and not option.metadata.get("signed"):
             require(least <= value < math.inf, f"{flag(option.name)} must be {least} or more, not {value}")
         if option.name in ("engine", "track") and value in ("vllm", "wandb", "tensorboard"):
@@ -501,9 +567,8 @@ def say(message: str) -> None:
         sys.stdout.flush()
 
 
-@cache
-def say_once(message: str) -> None:
-    say(message)
+say_once = cache(say)
+_tell_once = cache(tqdm.write)  # on any rank, for what only one of them may see
 
 
 def require(condition: object, message: str) -> None:
@@ -532,6 +597,8 @@ def progress_bar(items: Iterable[Any] | None, title: str, **options: Any) -> tqd
     elif not sys.stderr.isatty():
         log = SimpleNamespace(write=lambda text: text.strip() and print(text.strip(), file=sys.stderr, flush=True))
         options.update(file=log, mininterval=30, maxinterval=math.inf, miniters=1, bar_format="{l_bar}{r_bar}")
+    elif options.pop("delay", 0):  # a message would draw a delayed bar, which is then never wiped
+        options["leave"] = False
     return tqdm(items, title, **options)
 
 
@@ -568,10 +635,8 @@ def batches(items: list[Any], size: int) -> list[list[Any]]:
 RULES = 2
 
 # A run may continue with other values of these.
-FREE_FLAGS = {"convert", "output_dir", *HEADINGS["saving"].split(), *HEADINGS["machine"].split()} - {
-    "precision",
-    "engine",
-}
+_HOW_IT_RUNS = HEADINGS["saving"].split() + HEADINGS["machine"].split()
+FREE_FLAGS = {"convert", "output_dir", *_HOW_IT_RUNS} - {"precision", "engine"}
 
 MODEL_FILES = ["config.json", "generation_config.json", "tokenizer*", "vocab.*", "*_tokens*.json", "*.jinja"]
 
@@ -585,7 +650,7 @@ def write_jsonl(path: Path, records: Iterable[Record], append: bool = False) -> 
     target = path if append else path.with_suffix(".tmp")
     with explained(f"cannot write {path}"):
         with target.open("a" if append else "w") as file:
-            file.writelines(json.dumps(record) + "\n" for record in records)
+            file.writelines(json.dumps(record, default=str) + "\n" for record in records)
         target.replace(path)
 
 
@@ -608,9 +673,7 @@ def rules_of(args: Args) -> int:
 def model_files(name: str) -> list[Path]:
     """The files that decide what a checkpoint computes. Those of a Hub id are fetched into the usual cache."""
     for weights in ("model*.safetensors", "pytorch_model*.bin"):
-        folder = Path(name)
-        if not folder.is_dir():
-            folder = Path(huggingface_hub.snapshot_download(name, allow_patterns=[weights, *MODEL_FILES]))
+        folder = Path(name if os.path.isdir(name) else snapshot_download(name, allow_patterns=[weights, *MODEL_FILES]))
         if any(folder.glob(weights)):
             break
     return [path for pattern in (weights, *MODEL_FILES) for path in sorted(folder.glob(pattern)) if path.is_file()]
@@ -641,6 +704,8 @@ def fingerprint(name: str) -> int | None:
     with suppress(Exception):
         if script.endswith(".py"):
             return stable_hash(hash_files(python_files(Path(script))), function)
+        if script and script != "openai" and not Path(name).exists():
+            return stable_hash(hash_files(model_files(script)), function)  # MODEL:LABEL
         if not name.startswith("openai:"):
             return hash_files(model_files(name))
     return None
@@ -690,8 +755,7 @@ def remove(paths: Iterable[Path]) -> None:
 
 def check_nothing_is_lost(args: Args, finished: list[Path], saved: list[Path]) -> None:
     folder = args.output_dir
-    earlier = earlier_run(args)
-    is_ours = not earlier or earlier.get("stage") == Path(__file__).stem
+    is_ours = not earlier_run(args) or earlier_run(args).get("stage") == Path(__file__).stem
     require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
     resume = getattr(args, "resume", False)
     require(not (resume and args.overwrite), "pass --resume or --overwrite, not both")
@@ -718,7 +782,8 @@ def check_same_run(args: Args, record: Record, saved: list[Path]) -> None:
         changes["data"] = "its data has changed" + ("" if "rules" in earlier else ", or is now read more fully")
 
     free = set(FREE_FLAGS)
-    if (now.get("max_steps") or 0) >= (before.get("max_steps") or 0):
+    reached = [int(path.name.removeprefix("checkpoint-")) for path in args.output_dir.glob("checkpoint-*")]
+    if (now.get("max_steps") or 0) >= min([before.get("max_steps") or 0, *reached]):
         free.add("max_steps")
     labels = [str(path) for path in saved if path.name != "partial-sampling.jsonl"]
     if not labels:
@@ -732,17 +797,10 @@ def check_same_run(args: Args, record: Record, saved: list[Path]) -> None:
 
 # ---- Reading files ----
 
-Records = Iterator[tuple[str, Any]]  # each with its place, for messages
-
 SIZE_LIMIT = 2**33  # bytes in one file
-
 DATA_FILE = re.compile(r"\.(jsonl?|ndjson|parquet|[ct]sv|xlsx?|ods)(\.\w+)?$|\.(gz|bz2|xz|zst)$", re.IGNORECASE)
 NOT_DATA = re.compile(r"(^|/)(\.|__)|(^|/)(dataset_infos?|config|args|summary)\.json$")
-SPLIT_WORDS = {
-    "train": "train|training",
-    "validation": "validation|valid|val|dev",
-    "test": "test|testing|eval|evaluation",
-}
+SPLIT_WORDS = {"train": "train(ing)?", "validation": "validation|valid|val|dev", "test": "test(ing)?|eval(uation)?"}
 
 # Formats by their first bytes.
 CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
@@ -769,8 +827,6 @@ def numbered(source: str, records: Iterable[Any]) -> Records:
 
 def read_bytes(source: str) -> bytes:
     """A file or URL, unpacked. Text packs to a tenth or so; far beyond that, a small file could fill the memory."""
-    import pyarrow
-
     content = read_at_most(open_source(source), SIZE_LIMIT)
     for start, codec in CODECS.items():
         if content.startswith(start):
@@ -806,8 +862,6 @@ def read_at_most(stream: Any, limit: int) -> bytes:
 
 
 def read_parquet(content: bytes) -> Iterator[Record]:
-    import pyarrow.parquet
-
     size = 0
     for batch in pyarrow.parquet.ParquetFile(io.BytesIO(content)).iter_batches(64):
         size += batch.nbytes
@@ -853,9 +907,7 @@ def read_json(source: str, text: str) -> Records:
         with explained(f"{place} is not valid JSON"):
             value = parse(line)
         if len(lines) == 1 and isinstance(value, dict):
-            lists = [
-                key for key, rows in value.items() if isinstance(rows, list) and rows and isinstance(rows[0], dict)
-            ]
+            lists = [key for key, rows in value.items() if type(rows) is list and rows and type(rows[0]) is dict]
             if lists and not KNOWN_COLUMNS.intersection(map(column_name, lists)):
                 require(len(lists) == 1, f"{source} holds the lists {lists}; save one list of rows to a file")
                 value = value[lists[0]]
@@ -891,10 +943,8 @@ def read_files(paths: Iterable[Any]) -> Records:
 
 def split_kind(name: str) -> str | None:
     """train, validation or test, if the name of a split or a file has a word for one."""
-    for kind, words in SPLIT_WORDS.items():
-        if re.search(f"(?<![a-z])({words})(?![a-z])", name.lower()):
-            return kind
-    return None
+    kinds = [kind for kind, words in SPLIT_WORDS.items() if re.search(f"(?<![a-z])({words})(?![a-z])", name.lower())]
+    return kinds[0] if kinds else None
 
 
 def data_files(source: str) -> dict[str, list[str]]:
@@ -954,16 +1004,9 @@ def dataset_builder(name: str, configuration: str) -> Any:
 
 
 def require_earlier_stage(name: str) -> None:
-    makers = {
-        "runs/sft": "sft",
-        "runs/prefs/prefs.jsonl": "gen_prefs",
-        "runs/rm": "train_rm",
-        "runs/grpo": "grpo_signcert",
-    }
-    if name in makers:
-        require(
-            Path(name).is_file() or Path(name, "config.json").exists(), f"no {name} yet: run {makers[name]}.py first"
-        )
+    makers = {"sft": "sft.py", "prefs/prefs.jsonl": "gen_prefs.py", "rm": "train_rm.py", "grpo": "grpo_signcert.py"}
+    if name.startswith("runs/") and (maker := makers.get(name.removeprefix("runs/"))):
+        require(Path(name).is_file() or Path(name, "config.json").exists(), f"no {name} yet: run {maker} first")
 
 
 @contextmanager
@@ -981,17 +1024,25 @@ def loading(name: str) -> Iterator[None]:
 
 
 def load_function(source: str, option: str) -> Callable[..., Any]:
-    """From FILE.py:FUNCTION. Like any script, the file may import its neighbours."""
+    """From FILE.py:FUNCTION. The file is imported like any module, within its package if it has one."""
     script, _, name = source.rpartition(":")
     require(script.endswith(".py") and name, f"{option} {source} must name a function, as in FILE.py:FUNCTION")
-    sys.path.insert(0, str(Path(script).resolve().parent))
+    path = Path(script).resolve()
+    root = next(folder for folder in path.parents if not (folder / "__init__.py").exists())
+    sys.path[:0] = [str(path.parent), str(root)]
+    module = ".".join(path.relative_to(root).with_suffix("").parts)
+    if module in sys.modules and getattr(sys.modules[module], "__file__", None) != str(path):
+        module += f"_{stable_hash(str(path))}"  # another file has that name
     with explained(f"cannot load {option} {source}"):
-        function: Any = runpy.run_path(script).get(name)
-    require(callable(function), f"{script} defines no function {name!r}")
-    return function
+        if module not in sys.modules:
+            spec: Any = importlib.util.spec_from_file_location(module, path)
+            sys.modules[module] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(sys.modules[module])
+    require(callable(getattr(sys.modules[module], name, None)), f"{script} defines no function {name!r}")
+    return getattr(sys.modules[module], name)
 
 
-# ---- From records to rows ----
+# ---- From records to rows and splits ----
 
 # Each column's names. The first that a record has is used.
 NAMES = {
@@ -1016,6 +1067,7 @@ class Row:
     responses: list[str]  # the reference response, if any; for a preference, chosen and rejected
     prompt_ids: Sequence[int] = ()
     composed: bool = field(default=False, compare=False)  # we made the chat from text, so it needs no template
+    columns: Record = field(default_factory=dict, compare=False)  # for a gold or reward function that asks for them
 
 
 class Reply(str):
@@ -1056,24 +1108,35 @@ def text_in(record: Record, column: str) -> str:
 
 def optional_text(record: Record, column: str) -> str:
     name = find(record, column)
-    if not name:
-        return ""
-    if isinstance(record[name], list) and all(isinstance(passage, str) for passage in record[name]):
+    if name and isinstance(record[name], list) and all(isinstance(passage, str) for passage in record[name]):
         return "\n\n".join(record[name])
-    return text_in(record, name) if text_in(record, name).strip() else ""
+    return text_in(record, name) if name and text_in(record, name).strip() else ""
 
 
 def parse_message(message: Record) -> Record:
     role = text_in(message, find(message, "role") or "role")
-    extras = {name: message[name] for name in MESSAGE_FIELDS if message.get(name)}
+    extras = {name: message[name] for name in (*MESSAGE_FIELDS, "chat_template_kwargs") if message.get(name)}
     if role == "tool" and message.get("name"):
         extras["name"] = message["name"]
+    if calls := message.get("function_call"):
+        calls = calls if isinstance(calls, list) else [calls]
+        extras["tool_calls"] = [{"type": "function", "function": call} for call in calls]
     for call in extras.get("tool_calls", []):
         if isinstance(call.get("function", {}).get("arguments"), str):  # OpenAI's form; templates expect an object
             call["function"]["arguments"] = json.loads(call["function"]["arguments"] or "{}")
     name = find(message, "content")
     content = text_in(message, name or "content") if name or not extras else ""
     return {"role": ROLES.get(role.lower(), role), "content": content, **extras}
+
+
+def _as_tool_call(message: Record, structured: bool = True) -> Record:
+    """ShareGPT's function_call turn is the assistant's: a tool call if it can be one, and otherwise text."""
+    if message["role"] != "function_call":
+        return message
+    with suppress(ValueError, AttributeError):
+        if structured and (calls := json.loads(message["content"])):
+            return parse_message({**message, "role": "assistant", "content": "", "function_call": calls})
+    return {**message, "role": "assistant"}
 
 
 def chat_in(record: Record, column: str) -> list[Record]:
@@ -1084,7 +1147,7 @@ def chat_in(record: Record, column: str) -> list[Record]:
         raise ValueError(f"{column!r} must be a list of messages with a role and content")
     if messages[-1].get("weight") == 0 and column not in (*NAMES["prompt"], *NAMES["rejected"]):
         raise Dropped("the last message has weight 0")
-    return [parse_message(message) for message in messages]
+    return [*map(parse_message, messages[:-1]), _as_tool_call(parse_message(messages[-1]))]  # it may be the reply
 
 
 def is_chat(value: Any) -> bool:
@@ -1118,10 +1181,13 @@ def add_context(record: Record, chat: list[Record]) -> list[Record]:
     system = optional_text(record, "system")
     if system and chat and system not in chat[0]["content"]:
         chat = [{"role": "system", "content": system}, *chat]
-    if record.get("tools") and chat:  # kept on the last message, which shortening never removes
-        tools = json.loads(record["tools"]) if isinstance(record["tools"], str) else record["tools"]
-        chat = [*chat[:-1], {**chat[-1], "tools": tools}] if tools else chat
-    return chat
+    return _with_setting(chat, record, "tools") if record.get("tools") and chat else chat
+
+
+def _with_setting(chat: list[Record], record: Record, column: str) -> list[Record]:
+    """A column for the chat template rides on the last message, which shortening never removes."""
+    value = json.loads(record[column]) if isinstance(record[column], str) else record[column]
+    return [*chat[:-1], {**chat[-1], column: value}] if value else chat
 
 
 def parse_prompt(record: Record) -> Row:
@@ -1244,7 +1310,9 @@ def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str]) ->
     row = parse(columns)
     if not (row.prompt.strip() if isinstance(row.prompt, str) else row.prompt):
         raise ValueError("the prompt is empty")
-    return row
+    if columns.get("chat_template_kwargs") and not isinstance(row.prompt, str):
+        row.prompt = _with_setting(row.prompt, columns, "chat_template_kwargs")
+    return replace(row, columns=record)
 
 
 def parse_records(records: Records, name: str, parse: Callable[[Record], Row], convert: Any) -> list[Row]:
@@ -1255,21 +1323,22 @@ def parse_records(records: Records, name: str, parse: Callable[[Record], Row], c
     dropped: Counter[str] = Counter()
     for place, record in progress_bar(records, f"reading {name}", delay=2):
         with explained(place):
-            try:
-                if convert and (record := convert(record)) is None:
-                    raise Dropped("--convert gave None")
-                rows.append(parse_record(record, parse, used))
-                present.update(record)
-            except Dropped as reason:
-                dropped[str(reason)] += 1
+            result = convert(record) if convert else [record]
+            for converted in (list(result) or [None]) if isinstance(result, list | tuple | Iterator) else [result]:
+                try:
+                    if convert and converted is None:
+                        raise Dropped("--convert gave None")
+                    rows.append(parse_record(converted, parse, used))
+                    present.update(converted)
+                except Dropped as reason:
+                    dropped[str(reason)] += 1
+    for row in rows:
+        row.columns = dict.fromkeys(present) | row.columns
     present = set(map(column_name, present))
     say(f"{name}: columns used: {sorted(present & used)}; not used: {sorted(present - used)}")
     for cause, count in dropped.items():
         say(f"dropped {count} {name} rows: {cause}")
     return rows
-
-
-# ---- Splits ----
 
 
 def name_splits(names: list[str], split: str, rules: int) -> dict[str, str]:
@@ -1320,9 +1389,8 @@ def load_data(
     is_offered = wanted in roles or (wanted in ("validation", "all") and "train" in roles)
     require(is_offered, f"{source} has no split {split!r}; choose --split from {sorted(tables)}")
     function = load_function(convert, "--convert") if convert else None
-    splits = defaultdict(
-        list, {role: parse_records(tables[name], name, parse, function) for role, name in roles.items()}
-    )
+    splits: dict[str, list[Row]] = {"train": [], "validation": []}
+    splits |= {role: parse_records(tables[name], name, parse, function) for role, name in roles.items()}
 
     splits["all"] = splits["train"] + splits["validation"]
     keys = [prompt_key(row) for row in splits["train"]]
@@ -1344,20 +1412,24 @@ def load_rows(args: Args, parse: Callable[[Record], Row]) -> tuple[list[Row], li
     return load_data(args.dataset, args.split, parse, args.convert, rules_of(args))
 
 
-# ---- Text and tokens ----
+# ---- Encoding and shortening text ----
 
 
-def load_tokenizer(name: str, num_tokens: int, rules: int = RULES) -> tuple[Tokenizer, Config, int]:
+def load_tokenizer(name: str, num_tokens: int, rules: int = RULES, use: str = "score") -> tuple[Tokenizer, Config, int]:
     """A checkpoint's tokenizer, config and context length, which must hold `num_tokens`. Loads no weights."""
     require_earlier_stage(name)
     if Path(name).is_dir() and not Path(name, "config.json").exists():
-        merge = f"peft.AutoPeftModelForCausalLM.from_pretrained({name!r}).merge_and_unload().save_pretrained(FOLDER)"
-        is_adapter = Path(name, "adapter_config.json").exists()
-        require(not is_adapter, f"{name} is a LoRA adapter; merge it with {merge}, and save its tokenizer there too")
+        remedy = "merge it with peft's merge_and_unload(), then save that model and its tokenizer"
+        require(not Path(name, "adapter_config.json").exists(), f"{name} is a LoRA adapter; {remedy}")
         raise SystemExit(f"error: {name} has no config.json: it is not a model, or its run has not finished")
     with loading(name):
         config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
         tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+    is_encoder = type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not getattr(config, "is_decoder", False)
+    kind = "an encoder-decoder" if config.is_encoder_decoder else "an encoder" if is_encoder else ""
+    require(use == "score" or not kind, f"{name} is {kind}; to {use}, use a causal language model such as GPT-2")
+    if use == "train" and getattr(config, "quantization_config", None):
+        raise SystemExit(f"error: {name} is quantised; train the unquantised release, with --lora-rank to save memory")
     text_config = config.get_text_config()  # a model with a vision tower nests its settings
     context = getattr(text_config, "max_position_embeddings", None) or 2**30
     flags = "--max-prompt-tokens, --max-new-tokens or --max-response-tokens"
@@ -1383,9 +1455,8 @@ def check_ids(tokenizer: Tokenizer, ids: Tokens) -> Tokens:
 @lru_cache(maxsize=1024)  # a group repeats its prompt
 def encode_text(tokenizer: Tokenizer, text: str, add_bos: bool = False, literal: bool = True) -> Tokens:
     """If `literal`, what looks like a special token stays text. No end token is added."""
-    encoding = tokenizer(
-        text, add_special_tokens=add_bos, split_special_tokens=literal, return_special_tokens_mask=True
-    )
+    options = {"add_special_tokens": add_bos, "split_special_tokens": literal, "return_special_tokens_mask": True}
+    encoding = tokenizer(text, **options)
     ids = encoding["input_ids"]
     added = encoding["special_tokens_mask"]
     while len(ids) > 1 and added[len(ids) - 1] and add_bos and not follows_first_rules(tokenizer):
@@ -1421,14 +1492,29 @@ def fence(tokenizer: Tokenizer, text: str) -> str:
     return special_token_pattern(tokenizer).sub("\0\\g<0>\0", text.replace("\0", "\ufffd"))
 
 
+@cache
+def _lost_roles(tokenizer: Tokenizer, *roles: str) -> list[str]:
+    """Those that the template passes over, in a chat with these roles."""
+    chat = [{"role": role, "content": f'{{"name": "turn{at}_", "arguments": {{}}}}'} for at, role in enumerate(roles)]
+    with suppress(Exception):  # a template that objects does not pass over anything
+        text = tokenizer.apply_chat_template(list(map(_as_tool_call, chat)), tokenize=False)
+        return [role for at, role in enumerate(roles) if f"turn{at}_" not in text]
+    return []
+
+
 def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> str:
     name = tokenizer.name_or_path
     remedy = "use an instruct model, put a chat_template.jinja in its folder, or make the rows text with --convert"
     require(tokenizer.chat_template, f"the rows are chats, but {name} has no chat template; {remedy}")
+    chat = [_as_tool_call(message, not _lost_roles(tokenizer, "user", "function_call")) for message in chat]
+    for role in _lost_roles(tokenizer, *("function_call" if "tool_calls" in turn else turn["role"] for turn in chat)):
+        _tell_once(f"warning: the chat template of {name} leaves out {role!r} turns; --convert can rewrite them")
     chat = [{**message, "content": fence(tokenizer, message["content"])} for message in chat]
     tools = next((message.pop("tools") for message in chat if "tools" in message), None)
     with explained(f"the chat template of {name} refuses a row"):
-        return tokenizer.apply_chat_template(chat, tools, tokenize=False, add_generation_prompt=open_reply)
+        given = next((turn.pop("chat_template_kwargs") for turn in chat if "chat_template_kwargs" in turn), {})
+        options = {key: value for key, value in given.items() if value is not None}  # Parquet fills in absent keys
+        return tokenizer.apply_chat_template(chat, tools, tokenize=False, add_generation_prompt=open_reply, **options)
 
 
 def encode_rendered(tokenizer: Tokenizer, text: str, continues: bool = False) -> Tokens:
@@ -1532,18 +1618,14 @@ def show_example(tokenizer: Tokenizer, rows: list[Row]) -> None:
     def brief(text: str) -> str:
         return repr(text) if len(text) < 700 else f"{text[:300]!r} ... {text[-300:]!r}"
 
-    first = rows[0]
-    prompt = tokenizer.decode(encode_prompt(tokenizer, first.prompt), clean_up_tokenization_spaces=False)
+    prompt = tokenizer.decode(encode_prompt(tokenizer, rows[0].prompt), clean_up_tokenization_spaces=False)
     say(f"first prompt:   {brief(prompt)}")
-    for response in first.responses:
-        ids = encode_reply(tokenizer, first.prompt, clip(response, 10**5))
+    for response in rows[0].responses:
+        ids = encode_reply(tokenizer, rows[0].prompt, clip(response, 10**5))
         say(f"  its response: {brief(decode_continuation(tokenizer, ids))}")
     joins = [row.prompt[-1:] + row.responses[0][:1] for row in rows if row.responses and isinstance(row.prompt, str)]
     if count := sum(bool(re.fullmatch(r"\S\S", join)) for join in joins):
         say(f"warning: {count} of {len(rows)} prompts run into their responses with no space; none is added")
-
-
-# ---- Shortening ----
 
 
 def shorten(text: str, size: int) -> str:
@@ -1604,13 +1686,14 @@ def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Ro
 
     def spell_out(row: Row) -> Row:
         turns = [f"### {message['role'].title()}:\n{message['content']}\n\n" for message in as_chat(row.prompt)]
-        return Row("".join(turns) + "### Assistant:\n", row.responses)
+        return replace(row, prompt="".join(turns) + "### Assistant:\n")
 
     def encode(share: list[Row]) -> list[Row]:
         fitted = []
         for row in progress_bar(share, "encoding", delay=2):
             prompt, ids = fit_prompt(row.prompt, partial(encode_prompt, tokenizer), limit, rules)
-            fitted.append(Row(prompt, row.responses, array("i", ids)))  # a list would take nine times the memory
+            columns = {"full_prompt": row.prompt, "reference": next(iter(row.responses), None), **row.columns}
+            fitted.append(Row(prompt, row.responses, array("i", ids), columns=columns))  # a list is nine times as big
         return fitted
 
     if not tokenizer.chat_template:
@@ -1625,6 +1708,9 @@ def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Ro
 
 LOADED_SIZES: list[int] = []
 
+# What a checkpoint may hold without harm: other standard heads, other modalities, and buffers that were once saved.
+_SPARE_WEIGHTS = r"^(lm_head|embed_out|score\.weight|cls\.|mtp\.)|pooler|visual|vision|audio|modal|(att\w+|masked).bias"
+
 
 def autocast(args: Args) -> torch.autocast:
     return torch.autocast(DEVICE.type, torch.bfloat16, enabled=uses_bf16(args))
@@ -1638,10 +1724,15 @@ def uses_bf16(args: Args) -> bool:
 
 def load_weights(kind: Any, name: str, dtype: torch.dtype = torch.float32, **options: Any) -> tuple[Model, list[str]]:
     """A model on the CPU, and the weights that its checkpoint lacks. It stays in eval mode, so without dropout."""
+    options |= {"trust_remote_code": False, "output_loading_info": True, "ignore_mismatched_sizes": True}
     with explained(f"cannot load {name}"):
-        model, report = kind.from_pretrained(
-            name, dtype=dtype, trust_remote_code=False, output_loading_info=True, **options
-        )
+        model, report = kind.from_pretrained(name, dtype=dtype, **options)
+    for key, held, wanted in sorted(report["mismatched_keys"]):
+        remedy = "correct config.json. A classifier with several labels is not trained here, but scores as MODEL:LABEL"
+        raise SystemExit(f"error: the weights of {name} have {key} as {list(held)}, not {list(wanted)}; {remedy}")
+    model.unused_weights = sorted(key for key in report["unexpected_keys"] if not re.search(_SPARE_WEIGHTS, key))
+    if model.unused_weights:
+        say_once(f"warning: {name} has weights that its config has no place for: {model.unused_weights[:4]}")
     original = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
     if getattr(original, "vision_config", None) and not hasattr(model.config, "vision_config"):
         say_once(f"only the text model of {name} is loaded: a model saved from it has no vision tower")
@@ -1654,11 +1745,10 @@ def classifier_class(config: Config) -> Any:
     """transformers has no sequence classifier for some families, such as Gemma 4. They get its generic one."""
     if type(config) in transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING:
         return transformers.AutoModelForSequenceClassification
-    from transformers.modeling_layers import GenericForSequenceClassification
-
     with explained(f"cannot load {config.name_or_path} as a reward model"):
         family = transformers.MODEL_MAPPING[type(config)].__base__
-    return type("GenericClassifier", (GenericForSequenceClassification, family), {"config_class": type(config)})
+    generic = transformers.modeling_layers.GenericForSequenceClassification
+    return type("GenericClassifier", (generic, family), {"config_class": type(config)})
 
 
 def load_policy(name: str, tokenizer: Tokenizer) -> Model:
@@ -1698,12 +1788,8 @@ def freeze(model: Model, args: Args, keep: nn.Module | None = None) -> Model:
 
 
 def pad(rows: Iterable[Sequence[int]], value: int = 0, side: str = "right") -> Tensor:
-    rows = list(rows)
-    table = np.full((len(rows), max(map(len, rows))), value, dtype=np.int64)
-    for line, row in zip(table, rows, strict=True):
-        first = 0 if side == "right" else len(line) - len(row)
-        line[first : first + len(row)] = row
-    return torch.from_numpy(table).to(DEVICE)
+    tensors = [torch.tensor(row, dtype=torch.long) for row in rows]
+    return nn.utils.rnn.pad_sequence(tensors, batch_first=True, padding_value=value, padding_side=side).to(DEVICE)
 
 
 def backbone(model: Model) -> Model:
@@ -1728,9 +1814,7 @@ def attention_bias(mask: Tensor, repeats: int, dtype: torch.dtype) -> Tensor:
     return bias[..., : mask.shape[-1]]
 
 
-def block_attention(
-    module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any
-) -> Tensor:
+def block_attention(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, **options: Any) -> Tensor:
     """From queries [S, H, T, d] to [S, T, H, d]. Without a mask it is causal."""
     if mask is None:
         return sdpa(module, query, key, value, None, **options)[0]
@@ -1802,25 +1886,36 @@ def plain_states(model: Model, groups: list[list[Tokens]]) -> tuple[Tensor, list
     return states.flatten(0, 1), [list(range(at, at + len(ids))) for at, ids in zip(starts, sequences, strict=True)]
 
 
+class _InFloat64(torch.overrides.TorchFunctionMode):
+    """Widens each weight as it is used, so that neither bf16 nor TF32 rounds anything."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = torch.utils._pytree.tree_map_only(nn.Parameter, Tensor.double, (args, kwargs or {}))
+        return function(*args, **kwargs)
+
+
 def try_shared_layout(model: Model) -> bool:
     """Route the model's attention through us, and keep that if a small batch comes out as in the plain layout."""
     config = model.config.get_text_config()
-    layers = set(getattr(config, "layer_types", None) or []) - {"full_attention", "sliding_attention"}
-    if layers or model._is_stateful or config._attn_implementation not in ("sdpa", "routed"):
-        return False
+    before, experts = config._attn_implementation, config._experts_implementation
+    config._experts_implementation = "eager"  # the fast kernels have no float64
     transformers.AttentionInterface.register("routed", route_attention)
     transformers.AttentionMaskInterface.register("routed", transformers.AttentionMaskInterface()["sdpa"])
     groups = [[[1, 2, 2], [1, 2, 1, 1]], [[2, 1]]]
-    bf16 = any(parameter.dtype == torch.bfloat16 for parameter in model.parameters())
-    with suppress(Exception), torch.no_grad(), torch.autocast(DEVICE.type, torch.bfloat16, enabled=bf16):
-        results = [plain_states(model, groups)]
-        config._attn_implementation = "routed"
-        results.append(shared_states(model, groups))
-        plain, shared = (states[list(itertools.chain(*places))].float() for states, places in results)
-        if (shared - plain).norm() < (0.05 if bf16 else 1e-4) * plain.norm():
-            return True
-    config._attn_implementation = "sdpa"
-    return False
+    try:
+        layers = set(getattr(config, "layer_types", None) or []) - {"full_attention", "sliding_attention"}
+        require(not (layers or model._is_stateful) and before in ("sdpa", "routed"), "not all its layers use SDPA")
+        with torch.no_grad(), torch.autocast(DEVICE.type, enabled=False), _InFloat64():
+            results = [plain_states(model, groups)]
+            config._attn_implementation = "routed"
+            results.append(shared_states(model, groups))
+        plain, shared = (states[list(itertools.chain(*places))] for states, places in results)
+        require((shared - plain).norm() < 1e-4 * plain.norm(), "the shared one changes its results")
+    except (Exception, SystemExit) as error:
+        say(f"{model.name_or_path}: plain layout, because " + str(error).removeprefix("error: ")[:200])
+        config._attn_implementation = before
+    config._experts_implementation = experts
+    return config._attn_implementation == "routed"
 
 
 def can_share_prompt(model: Model, length: int = 8) -> bool:
@@ -1828,8 +1923,8 @@ def can_share_prompt(model: Model, length: int = 8) -> bool:
     window = getattr(model.config.get_text_config(), "sliding_window", None) or math.inf
     if not hasattr(model, "shares_prompt"):
         model.shares_prompt = try_shared_layout(model)
-        limit = f", and the plain one beyond its window of {window} tokens" if window < math.inf else ""
-        say(f"{model.name_or_path}: " + (f"shared-prompt layout{limit}" if model.shares_prompt else "plain layout"))
+        if model.shares_prompt:
+            say(f"{model.name_or_path}: shared-prompt layout" + (f" up to {window} tokens" * (window < math.inf)))
     return model.shares_prompt and length <= window
 
 
@@ -1879,9 +1974,7 @@ def response_logprobs(
 ENGINES: list[Any] = []  # held to the end, since freeing a vLLM engine destroys torch's process group
 
 
-def map_by_length(
-    function: Callable[[list[Any]], Iterable[Any]], items: list[Any], lengths: list[int], batch_size: int
-) -> list[Any]:
+def map_by_length(function: Callable[..., Any], items: list[Any], lengths: list[int], batch_size: int) -> list[Any]:
     """function(items), in batches of similar length so that little is padding."""
     results: dict[int, Any] = {}
     for batch in batches(sorted(range(len(items)), key=lengths.__getitem__), batch_size):
@@ -1976,7 +2069,10 @@ class Sampler:
         self.num_calls = 0
         available = DEVICE.type == "cuda" and importlib.util.find_spec("vllm")
         if args.engine == "vllm" or (args.engine == "auto" and available):
-            with explained("vLLM did not start", "Change --vllm-memory, or avoid vLLM with --engine torch"):
+            lacks_tools = not (shutil.which(os.environ.get("CC", "gcc").split()[0]) or shutil.which("clang"))
+            lacks_tools |= not Path(sysconfig.get_path("include"), "Python.h").exists()
+            remedy = "Install a C compiler and Python.h" if lacks_tools else "If memory is short, change --vllm-memory"
+            with explained("vLLM did not start", f"{remedy}, or avoid vLLM with --engine torch"):
                 self.start_engine()
         say(f"sampling with {'vLLM' if self.engine else 'torch'} on {DEVICE.type}")
 
@@ -2020,6 +2116,7 @@ class Sampler:
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # in this process, so weights pass by reference
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
         os.environ.setdefault("VLLM_LOGGING_LEVEL", "ERROR")  # it warns at every reload, and of the absent tokenizer
+        os.environ["PATH"] += os.pathsep + sysconfig.get_path("scripts")  # for ninja, if the venv is not active
         from vllm import LLM
 
         torch.cuda.empty_cache()
@@ -2059,15 +2156,20 @@ class Sampler:
         return folder
 
     def sync_engine(self) -> None:
-        weights = self.policy.state_dict()
+        weights = {name: value for name, value in self.policy.state_dict(keep_vars=True).items() if "lora_" not in name}
         for name, module in self.policy.named_modules():
             if module in (self.policy.get_input_embeddings(), self.policy.get_output_embeddings()):
                 weights |= {f"{name}.{key}": value[: self.vocab_size] for key, value in module.state_dict().items()}
         if hasattr(self.policy.base_model, "language_model"):
             text_model = [name for name in weights if re.match(r"model\.language_model\.|lm_head", name)]
             weights = {name.replace(".language_model", ""): weights[name] for name in text_model}
-        with explained("vLLM refuses the policy's weights", "--engine torch avoids vLLM"):
-            self.engine.collective_rpc("reload_weights", kwargs={"weights_iterator": iter(weights.items())})
+        adapters = {layer.weight: layer for layer in self.policy.modules() if hasattr(layer, "lora_A")}
+        merged = (  # one at a time, so that LoRA needs no second copy of the model
+            (name.replace(".base_layer", ""), w + adapters[w].get_delta_weight("default") if w in adapters else w.data)
+            for name, w in weights.items()
+        )
+        with explained("vLLM refuses the policy's weights", "--engine torch avoids vLLM"), torch.no_grad():
+            self.engine.collective_rpc("reload_weights", kwargs={"weights_iterator": merged})
 
     def sleep(self) -> None:
         """Give back the engine's weights and cache."""
@@ -2117,11 +2219,9 @@ class Sampler:
         with torch.no_grad(), autocast(self.args):
             ours = response_logprobs(self.policy, rows, groups, temperature, self.vocab_size)
         self.logprob_gap = (ours.cpu() - torch.tensor(theirs)).abs().mean().item()
-        require(
-            self.logprob_gap < (0.5 if uses_bf16(self.args) else 0.02) / min(temperature, 1),
-            f"the weight sync failed: vLLM's log-probabilities are {self.logprob_gap:.3f} nats a token "
-            "from the policy's; --engine torch avoids vLLM",
-        )
+        limit = (0.5 if uses_bf16(self.args) else 0.02) / min(temperature, 1)
+        cause = f"vLLM's log-probabilities are {self.logprob_gap:.3f} nats a token from the policy's"
+        require(self.logprob_gap < limit, f"the weight sync failed: {cause}; --engine torch avoids vLLM")
 
 
 def close_engines() -> None:
@@ -2139,25 +2239,36 @@ def close_engines() -> None:
 
 
 class RewardModel:
-    """Any one-label sequence classifier. Features h are the input of its last linear layer, so r = w·h + b."""
+    """Any sequence classifier. Features h are the input of its last linear layer, so r = w·h + b."""
 
     def __init__(self, name: str, args: Args, wait: bool = False) -> None:
-        """With `wait`, it takes no GPU memory until it is first called."""
+        """`name` is MODEL, or MODEL:LABEL. With `wait`, it takes no GPU memory until it is first called."""
         self.args = args
         self.num_shortened = 0  # prompts
         self.num_cut = 0  # responses
+        name, _, label = (name, "", "") if Path(name).exists() else name.partition(":")
         self.tokenizer, config, context = load_tokenizer(name, args.max_new_tokens)
-        require(config.num_labels == 1, f"{name} is not a reward model: it has no trained one-label head")
         self.is_ours = hasattr(config, "reward_mean")
         if self.is_ours:
             self.tokenizer.rules = getattr(config, "reward_rules", 1)
         dtype = torch.bfloat16 if uses_bf16(args) and config.dtype == torch.bfloat16 else torch.float32
         self.model, missing = load_weights(classifier_class(config), name, dtype)
-        require(not missing, f"{name} has no trained head: it lacks {missing}")
+        remedy = "correct config.json or, if it has code of its own, load it in a FILE.py:FUNCTION and pass that"
+        require(not self.model.unused_weights, f"{name} would be scored without some of its layers; {remedy}")
+        require(not missing, f"{name} is not a reward model: it has no trained weights for {missing[:3]}")
+        own_class = getattr(config, "auto_map", {}).get("AutoModelForSequenceClassification")
+        if own_class and not own_class.endswith(type(self.model).__name__) and not self.is_ours:
+            say_once(f"warning: {name} has its own code, {own_class}, which is not run; a FILE.py:FUNCTION can run it")
         self.head = [module for module in self.model.modules() if isinstance(module, nn.Linear)][-1]
         self.is_decoder = self.head is getattr(self.model, "score", None)
         self.context = context if self.is_decoder else self.encoder_context(context)
-        self.bias = (0.0 if self.head.bias is None else self.head.bias.item()) - getattr(config, "reward_mean", 0.0)
+
+        # The reward is one label's logit less the mean of the others.
+        labels = [config.id2label[index] for index in range(config.num_labels)]
+        require(label in labels or (len(labels) == 1 and not label), f"pass {name}:LABEL, with one of {labels}")
+        self.mix = torch.tensor([1.0 if label in (other, "") else -1 / (len(labels) - 1) for other in labels])
+        self.bias = 0.0 if self.head.bias is None else (self.mix @ self.head.bias.float()).item()
+        self.bias -= getattr(config, "reward_mean", 0.0)
         if not wait:
             self.move_to_device()
 
@@ -2169,12 +2280,13 @@ class RewardModel:
 
     def move_to_device(self) -> None:
         freeze(self.model, self.args, keep=self.head)
-        self.weight = self.head.weight[0].float()
+        self.weight = (self.mix.to(DEVICE)[:, None] * self.head.weight).sum(0)
         if self.is_decoder:
             can_share_prompt(self.model)
 
     def encode(self, prompt: Prompt, response: str) -> dict[str, Tokens]:
         tokenizer = self.tokenizer
+        gap = "" if isinstance(prompt, str) else "\n\n"
         if not tokenizer.chat_template:
             prompt = "\n\n".join(message["content"] for message in as_chat(prompt))
         if tokenizer.chat_template and not self.is_ours:
@@ -2182,8 +2294,9 @@ class RewardModel:
             ids = encode_prompt(tokenizer, [*as_chat(prompt), reply], open_reply=False)
         elif self.is_decoder:
             ids = encode_prompt(tokenizer, prompt) + encode_reply(tokenizer, prompt, response)
-        else:
-            pair = tokenizer([prompt], [response], split_special_tokens=True)  # batched, or "" would be no pair
+        else:  # batched, or "" would be no pair; a classifier of texts knows no pairs
+            texts = ([prompt], [response]) if len(self.mix) == 1 else ([f"{prompt}{gap}{response}"],)
+            pair = tokenizer(*texts, split_special_tokens=True)
             check_ids(tokenizer, pair["input_ids"][0])
             return {key: value[0] for key, value in pair.items()}
         while self.is_decoder and ids[-1] == getattr(self.model.config.get_text_config(), "pad_token_id", None):
@@ -2241,6 +2354,26 @@ class RewardModel:
         return [(((h * self.weight).sum(-1) + self.bias).cpu(), h.to("cpu", copy=True)) for h in features]
 
 
+def function_scores(function: Callable[..., Any], groups: list[Record]) -> list[float]:
+    """FUNCTION(prompts, responses), with a list by keyword for each of the rows' columns that it asks for."""
+    owners = [group for group in groups for _ in group["responses"]]
+    inputs = [group["prompt"] for group in owners], [response for group in groups for response in group["responses"]]
+    signature = inspect.signature(function)
+    names = list(signature.parameters)
+    require(names[:1] != ["completions"], "a gold or reward function takes the prompts first, then the responses")
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
+    offered = {alias: name for name in groups[-1].get("columns", {}) for alias in (column_name(name), name)}
+    wanted = [alias for alias in offered if alias not in names[:2] and (takes_all or alias in names)]
+    columns = {alias: [group.get("columns", {}).get(offered[alias]) for group in owners] for alias in wanted}
+    with explained(f"cannot call a function of {signature} with prompts, responses and any of {sorted(offered)}"):
+        signature.bind(*inputs, **columns)
+    returned = function(*inputs, **columns)
+    with explained("a gold or reward function must return numbers"):
+        scores = [float(score) for score in returned]
+    require(len(scores) == len(owners), f"the function gave {len(scores)} scores for {len(owners)} responses")
+    return scores
+
+
 # ---- Optimiser, logs and checkpoints ----
 
 
@@ -2255,10 +2388,43 @@ def batch_at(items: list[Any], step: int, batch_size: int, seed: int) -> list[An
     return [items[epoch_order(len(items), seed, epoch)[offset]] for epoch, offset in places]
 
 
+def _add_lora(model: Model, args: Args) -> None:
+    """Give a frozen model float32 adapters, on every linear layer of its backbone."""
+    require(importlib.util.find_spec("peft"), "--lora-rank needs peft: pip install peft")
+    import peft
+
+    layers = {layer for layer in backbone(model).modules() if isinstance(layer, nn.Linear | transformers.Conv1D)}
+    names = [name for name, layer in model.named_modules() if layer in layers]
+    transposed = any(isinstance(layer, transformers.Conv1D) for layer in layers)
+    config = peft.LoraConfig(r=args.lora_rank, lora_alpha=32, target_modules=names, fan_in_fan_out=transposed)
+    torch.manual_seed(args.seed)
+    for parameter in _trained(peft.inject_adapter_in_model(config, model)).values():
+        parameter.data = parameter.data.float()
+
+
+def _trained(model: Model) -> dict[str, nn.Parameter]:
+    return {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
+
+
+def _merged(model: Model) -> Model:
+    """An ordinary model. Adapters are added to the original weights in float32, since the base has been rounded."""
+    if not hasattr(model, "peft_config"):
+        return model
+    whole, _ = load_weights(type(model), model.name_or_path, config=model.config)
+    whole.generation_config = getattr(model, "generation_config", None)
+    for name, module in model.named_modules():
+        if hasattr(module, "lora_A"):
+            weight = whole.get_parameter(f"{name}.weight")
+            weight.data = weight.data + module.get_delta_weight("default").detach().cpu()
+        elif name in ("score", "lm_head") and module.weight.requires_grad:
+            setattr(whole, name, module)
+    return whole
+
+
 def make_optimizer(model: Model, weight_decay: float) -> Any:
     groups = [
-        {"params": [p for p in model.parameters() if p.ndim > 1], "weight_decay": weight_decay},
-        {"params": [p for p in model.parameters() if p.ndim <= 1], "weight_decay": 0.0},
+        {"params": [p for p in _trained(model).values() if p.ndim > 1], "weight_decay": weight_decay},
+        {"params": [p for p in _trained(model).values() if p.ndim <= 1], "weight_decay": 0.0},
     ]
     if WORLD_SIZE == 1:
         return torch.optim.AdamW(groups, lr=0.0, fused=True)
@@ -2269,10 +2435,8 @@ def make_optimizer(model: Model, weight_decay: float) -> Any:
 
 def recompute_activations(model: Model) -> None:
     """transformers' own switch needs train mode, and so dropout."""
-    from transformers.modeling_layers import GradientCheckpointingLayer
-
     for layer in model.modules():
-        if isinstance(layer, GradientCheckpointingLayer):
+        if isinstance(layer, transformers.GradientCheckpointingLayer):
             layer.forward = partial(checkpoint, layer.forward, use_reentrant=False, preserve_rng_state=False)
 
 
@@ -2324,6 +2488,7 @@ class Training:
                     self.save_checkpoint()
                 if stop:
                     say(f"{signal.Signals(stop).name}: saved step {self.step}; --resume continues from it")
+                    say(f"to have the model of this step instead, add --resume --max-steps {self.step}")
                     raise SystemExit(128 + stop)
         finally:
             self.progress.close()
@@ -2341,7 +2506,7 @@ class Training:
     def update(self, learning_rate: float) -> float:
         """Sum the gradients over the ranks, once a step, and apply them. Returns their norm before clipping."""
         gradients = []
-        for parameter in self.model.parameters():
+        for parameter in _trained(self.model).values():
             if parameter.grad is None:  # this rank had no share of the batch
                 parameter.grad = torch.zeros_like(parameter)
             gradients.append(parameter.grad)
@@ -2404,7 +2569,7 @@ class Training:
             self.step = int(folder.name.removeprefix("checkpoint-"))
             shards = [safe_open(path, "pt") for path in folder.glob("shard-*.safetensors")]
             shard_of = {key: shard for shard in shards for key in shard.keys()}  # noqa: SIM118
-            for name, parameter in self.model.named_parameters():
+            for name, parameter in _trained(self.model).items():
                 require(f"{name}/weight" in shard_of, f"cannot resume from {folder}: it lacks {name}")
                 read = shard_of[f"{name}/weight"].get_tensor
                 parameter.copy_(read(f"{name}/weight"))
@@ -2418,7 +2583,7 @@ class Training:
         """Publish the model. config.json comes last: without it nothing loads, and with it everything is there."""
         with self.staging() as folder:
             if RANK == 0:
-                self.model.save_pretrained(folder)
+                _merged(self.model).save_pretrained(folder)
                 tokenizer.save_pretrained(folder)
                 write_jsonl(folder / "summary.json", [{"steps": self.step, **summary}])
                 remove([self.folder / "config.json", *self.folder.glob("model*.safetensors*")])

@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # ./run.sh                                          the laptop demo
-# ./run.sh custom --model M --dataset D --gold G    your own setting
+# ./run.sh reviews                                  reward hacking on a real model, distilgpt2
+# ./run.sh custom --model M --dataset PAIRS         your own pairs; or add --reward-model R, or --gold G
 # ./run.sh PRESET [flags]                           a setting of the paper; ./run.sh --help lists them
 # ./run.sh test [flags]                             the tests; flags go to pytest
 set -euo pipefail
 home=$(cd "$(dirname "$(readlink -f "$0")")" && pwd)
 venv=$home/.venv
 
-extras=openai
+extras=openai,lora
 if [[ ${1:-} == test ]]; then extras=dev; fi
 if nvidia-smi --list-gpus 2>/dev/null | grep GPU >/dev/null; then extras+=,vllm; fi
 
@@ -22,6 +23,7 @@ if [[ ! -e $installed ]]; then
   touch "$installed"
 fi
 
+export PATH=$venv/bin:$PATH # vLLM looks for ninja there
 if [[ ${1:-} == test ]]; then
   cd "$home"
   exec "$venv/bin/python" -m pytest --numprocesses 2 "${@:2}"

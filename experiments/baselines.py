@@ -17,6 +17,7 @@ from torch import Tensor
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import grpo_signcert as rl
+from experiments.own_inputs import _require_head
 from grpo_signcert import AdvantageStep, RewardModel, Rollout, group_advantages, map_ranks, require
 
 
@@ -129,6 +130,7 @@ def global_robust(args: Args) -> AdvantageStep:
 
 def main(args: Args) -> None:
     rl.start(args)
+    _require_head(args.method, args.reward_model)
     makers = {"uwo": uwo, "bspo": bspo, "advpo": advpo, "global": global_robust}
     rl.main(args, makers[args.method](args))
 

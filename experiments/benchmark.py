@@ -33,8 +33,10 @@ import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import grpo_signcert as rl
+from experiments import jobs
 
 PHASES = ("sample", "reward", "reference", "advantage")
+_LINEAR = (torch.nn.Linear, transformers.Conv1D)
 
 
 @dataclass
@@ -71,23 +73,21 @@ class Meter:
         self.current: dict[str, float] = {"tokens": 0, "flops": 0}
         vocab_size = transformers.AutoConfig.from_pretrained(model).get_text_config().vocab_size
         embed = torch.nn.Embedding.forward
-        multiply = torch.nn.Linear.forward
 
         def count_tokens(module: torch.nn.Embedding, ids: torch.Tensor) -> torch.Tensor:
             if module.num_embeddings == vocab_size:
                 self.add("tokens", ids.numel())
             return embed(module, ids)
 
-        def count_flops(module: torch.nn.Linear, inputs: torch.Tensor) -> torch.Tensor:
-            flops = 2 * inputs.numel() * module.out_features
-            self.add("flops", flops)
-            output = multiply(module, inputs)
-            if output.requires_grad:
-                output.register_hook(lambda _: self.add("flops", 2 * flops))  # the backward pass has two products
-            return output
+        def count_flops(module: torch.nn.Module, inputs: Any, output: torch.Tensor) -> None:
+            if isinstance(module, _LINEAR):
+                flops = 2 * inputs[0].numel() * output.shape[-1]
+                self.add("flops", flops)
+                if output.requires_grad:
+                    output.register_hook(lambda _: self.add("flops", 2 * flops))  # the backward pass has two products
 
         patch.object(torch.nn.Embedding, "forward", count_tokens).start()
-        patch.object(torch.nn.Linear, "forward", count_flops).start()
+        torch.nn.modules.module.register_module_forward_hook(count_flops)
 
     def add(self, name: str, count: int) -> None:
         self.current[name] += count
@@ -189,7 +189,7 @@ def measure_trl(args: rl.Args) -> dict[str, Any]:
     trainer = GRPOTrainer(args.policy, args.reward_model, config, dataset, callbacks=[StepTimer()])
     for frozen in (trainer.ref_model, *trainer.reward_funcs):  # faster and smaller than TRL's default
         for module in frozen.modules():
-            if rl.uses_bf16(args) and isinstance(module, torch.nn.Linear):
+            if rl.uses_bf16(args) and isinstance(module, _LINEAR):
                 module.weight = torch.nn.Parameter(module.weight.bfloat16(), requires_grad=False)
     meter.time_calls(trainer, "_generate", "sample")
     meter.time_calls(trainer, "_calculate_rewards", "reward")
@@ -273,6 +273,7 @@ def report(shape: str, results: dict[str, dict[str, Any]], rate: float) -> None:
 
 def main(args: Args) -> None:
     rl.require(args.micro_batch_sizes and args.trl_micro_batch_sizes, "each side needs a micro-batch size")
+    jobs._keep_freed_memory()  # for the processes of both sides
     shapes = {shape: parse_shape(args, shape) for shape in args.shapes}
     args.output.parent.mkdir(parents=True, exist_ok=True)
     measurements: dict[str, Any] = {}

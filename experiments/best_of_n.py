@@ -42,6 +42,7 @@ def best_of(rollouts: list[rl.Rollout], tokenizer: rl.Tokenizer) -> list[rl.Reco
                 "step": n,
                 "prompt": row.prompt,
                 "reference": rl.reference_text(tokenizer, row),
+                "columns": row.columns,
                 "responses": [rollout.texts[b][k] for rollout, k in picks],
                 "finished": [rollout.finished[b, k].item() for rollout, k in picks],
                 "lengths": [len(rollout.completions[b][k]) for rollout, k in picks],
@@ -57,7 +58,7 @@ def main(args: Args) -> None:
     tokenizer, _, _ = rl.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens)
     _, rows = rl.load_rows(args, partial(rl.parse_example, need_response=False))
     rows = rl.encode_prompts(tokenizer, rows[: args.sample_prompts], args.max_prompt_tokens)
-    proxy = rl.RewardModel(args.reward_model, args)
+    proxy = rl._load_proxy(args)
     rl.open_output(args, (row.prompt for row in rows), "samples.jsonl", "partial-*.jsonl")
     sampler = rl.Sampler(args, rl.load_policy(args.policy, tokenizer), tokenizer, 8 * args.micro_batch_size)
     draws = rl.progress_bar(range(args.num_samples), "sampling")

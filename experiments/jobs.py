@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 import shlex
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ from experiments import forked
 
 ROOT = Path(__file__).resolve().parents[1]
 TASK = "experiments/demo_task.py"
+_REVIEWS = "experiments/reviews_task.py"
+_TRIAL = "experiments/trial.py"
 CALIBRATE = "experiments/calibrate.py"
 BEST_OF_N = "experiments/best_of_n.py"
 TORCHRUN = ["-m", "torch.distributed.run"]
@@ -25,12 +28,18 @@ TORCHRUN = ["-m", "torch.distributed.run"]
 # The file that each script writes last. The other scripts are trainers.
 RESULTS = {
     TASK: "posts.jsonl",
+    _REVIEWS: "posts.jsonl",
+    _TRIAL: "rows.jsonl",
+    "experiments/validate_radius.py": "radius.json",
     CALIBRATE: "eps.txt",
     BEST_OF_N: "samples.jsonl",
     "gen_prefs.py": "prefs.jsonl",
     "eval.py": "eval.json",
 }
 INPUTS = ("model", "policy", "reward_model", "gold", "convert", "dataset")
+
+# These change speed, memory or logging, so a finished job is not refused over them.
+_HARMLESS = {"micro_batch_size", "gradient_checkpointing", "vllm_memory", "judge_concurrency", "save_every", "track"}
 
 
 @dataclass
@@ -84,20 +93,32 @@ class Job:
         for name, source in sources.items():
             if name == "dataset":
                 hashes[name] = stage.hash_files(dataset_files(source))
-            elif Path(source).exists() or ".py:" in source:
+            elif Path(source).exists() or Path(source.rpartition(":")[0] or source).exists():
                 hashes[name] = stage.fingerprint(source)
         return hashes
 
     def has_result(self) -> bool:
         return (self.folder / RESULTS.get(self.script, "config.json")).exists()
 
+    def _changes(self) -> dict[str, tuple[str, str]]:
+        """The flags of this job that differ from those in its folder, each with its old and new value."""
+        saved = self.folder / "commands.txt"
+        if not saved.exists():
+            return {}
+        old, new = (_flags_in(text)[-1] for text in (saved.read_text(), self.recipe()))
+        names = [name for name in old | new if old.get(name) != new.get(name)]
+        return {name: (old.get(name, "unset"), new.get(name, "unset")) for name in names}
+
     def has_recipe(self) -> bool:
         saved = self.folder / "commands.txt"
-        return saved.exists() and saved.read_text() == self.recipe()
+        return saved.exists() and _flags_in(saved.read_text()) == _flags_in(self.recipe())
 
     def finished(self) -> bool:
         if self.has_result() and not self.has_recipe():
-            raise SystemExit(f"error: {self.folder} was made with other arguments; remove it or change --output-dir")
+            causes = [f"{stage.flag(name)} was {old}, and is now {new}" for name, (old, new) in self._changes().items()]
+            cause = "; ".join(causes) or "an earlier stage had other flags"
+            remedy = "Undo that, remove the folder and what was made from it, or change --output-dir"
+            raise SystemExit(f"error: {self.folder} was made with other arguments: {cause}. {remedy}")
         return self.has_result()
 
     def check_inputs(self) -> None:
@@ -114,6 +135,44 @@ class Job:
         stage.write_jsonl(self.folder / "inputs.json", [self.inputs()])
 
 
+def _flags_in(recipe: str) -> list[dict[str, str]]:
+    """The flags of each command, less the harmless ones."""
+    commands = []
+    for script, *words in map(shlex.split, recipe.splitlines()):
+        name = "script"
+        flags = {name: script}
+        for word in words:
+            if word.startswith("--"):
+                name = word[2:].removeprefix("no-").replace("-", "_")
+                flags[name] = "false" if word.startswith("--no-") else ""
+            else:
+                flags[name] = f"{flags[name]} {word}".strip()
+        commands.append({name: value or "true" for name, value in flags.items() if name not in _HARMLESS})
+    return commands
+
+
+def _beside_earlier_runs(job: Job) -> Job:
+    """An RL job whose folder holds a run with other flags gets a folder beside it, which is named for the change."""
+
+    def can_use(candidate: Job) -> bool:
+        changed = candidate._changes().keys() - {"output_dir"}
+        if candidate.has_result():
+            return not changed
+        return changed <= {"max_steps", "keep_every"} or not any(candidate.folder.glob("checkpoint-*"))
+
+    others = [replace(job, folder=folder) for folder in sorted(job.folder.parent.glob(f"{job.folder.name}+*"))]
+    if found := [other for other in others if not other._changes() and (other.folder / "commands.txt").exists()]:
+        return found[0]
+    if can_use(job):
+        return job
+    for other in others:
+        if not other.has_result() and other._changes().keys() <= {"max_steps", "keep_every"}:
+            return other
+    changes = [f"{name}-{new}" for name, (_, new) in job._changes().items()]
+    suffix = re.sub(r"[^\w.-]+", "-", "_".join(changes))[-100:]
+    return replace(job, folder=job.folder.with_name(f"{job.folder.name}+{suffix}"))
+
+
 def dataset_files(source: str) -> list[Path]:
     if Path(source).is_file():
         return [Path(source)]
@@ -127,7 +186,7 @@ def in_order(jobs: list[Job]) -> list[Job]:
 
 
 def launch_command(job: Job, nproc: int) -> list[str]:
-    if nproc == 1 or job.script == TASK:
+    if nproc == 1 or job.script in (TASK, _REVIEWS, _TRIAL):
         return [sys.executable, *job.command()]
     return [sys.executable, *TORCHRUN, "--standalone", f"--nproc-per-node={nproc}", *job.command()]
 
@@ -163,8 +222,19 @@ class Stop:
                 signal.signal(number, handler)
 
 
-def run(jobs: list[Job], nproc: int = 1, workers: int = 0) -> None:
-    """Stops at the first failure. With `workers`, so many jobs run at once, each on one thread and with a log file."""
+def _keep_freed_memory() -> None:
+    """For processes started later. glibc gives large blocks back, and a CPU step must then fault them in again."""
+    if stage.DEVICE.type == "cpu":
+        os.environ.setdefault("MALLOC_MMAP_MAX_", "0")
+        os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", "100000000000")
+
+
+def run(jobs: list[Job], nproc: int = 1, workers: int = 0, review: Callable[[Job], None] = lambda job: None) -> None:
+    """Stops at the first failure. With `workers`, so many jobs run at once, each on one thread and with a log file.
+
+    `review` is called for each job once it has its result, before any job that needs it starts.
+    """
+    _keep_freed_memory()
     jobs = in_order(jobs)
     finished = [job for job in jobs if job.finished()]
     print(f"{len(jobs) - len(finished)} jobs to run, {len(finished)} already finished", flush=True)
@@ -172,17 +242,18 @@ def run(jobs: list[Job], nproc: int = 1, workers: int = 0) -> None:
     def run_missing(wanted: list[Job]) -> None:
         waiting = [job for job in wanted if not job.has_result()]
         if workers:
-            run_forked(waiting, workers)
+            run_forked(waiting, workers, review)
         else:
-            run_in_turn(waiting, nproc)
+            run_in_turn(waiting, nproc, review)
 
     run_missing(in_order(finished))  # an input that was removed is made again, and may come out differently
     for job in finished:
         job.check_inputs()
+        review(job)
     run_missing(jobs)
 
 
-def run_in_turn(waiting: list[Job], nproc: int) -> None:
+def run_in_turn(waiting: list[Job], nproc: int, review: Callable[[Job], None] = lambda job: None) -> None:
     with Stop().listening() as stop:
         for number, job in enumerate(waiting, 1):
             command = launch_command(job, nproc)
@@ -196,10 +267,22 @@ def run_in_turn(waiting: list[Job], nproc: int) -> None:
             process.wait()
             stop.pids = set()
             stop.exit_if_asked()
+            _require_not_killed(job, process.returncode)
             stage.require(not process.returncode, f"{job.script} failed in {job.folder}; the same command continues")
+            review(job)
 
 
-def run_forked(waiting: list[Job], workers: int) -> None:
+def _require_not_killed(job: Job, exit_code: int | None) -> None:
+    remedy = "add --set all.micro_batch_size=1 all.gradient_checkpointing=true, or --lora-rank 16"
+    stage.require(exit_code != -signal.SIGKILL, f"{job.script} was killed, most likely for lack of memory; {remedy}")
+
+
+def _last_line(job: Job) -> str:
+    log = job.folder / "log.txt"
+    return log.read_text(errors="replace").strip().rpartition("\n")[2] if log.exists() else ""
+
+
+def run_forked(waiting: list[Job], workers: int, review: Callable[[Job], None] = lambda job: None) -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     running: dict[Any, tuple[Any, Job]] = {}
     with Stop().listening() as stop:
@@ -213,12 +296,17 @@ def run_forked(waiting: list[Job], workers: int) -> None:
                 process = forked.start(job.filled_in(job.command()), job.folder / "log.txt")
                 running[process.sentinel] = process, job
                 stop.pids.add(process.pid or 0)
-            process, job = running.pop(wait(list(running))[0])
+            while not (ended := wait(list(running), timeout=60)):
+                for _, job in running.values():
+                    print(f"    {job.folder.name}: {_last_line(job)[:100]}", flush=True)
+            process, job = running.pop(ended[0])
             process.join()
             stop.pids.discard(process.pid or 0)
             if process.exitcode and not stop.signal:
                 for other, _ in running.values():
                     other.terminate()
-                last_line = (job.folder / "log.txt").read_text().strip().rpartition("\n")[2]
-                raise SystemExit(f"error: {job.script} failed, see {job.folder / 'log.txt'}: {last_line}")
+                _require_not_killed(job, process.exitcode)
+                raise SystemExit(f"error: {job.script} failed, see {job.folder / 'log.txt'}: {_last_line(job)}")
+            if not process.exitcode:
+                review(job)
         stop.exit_if_asked()

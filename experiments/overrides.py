@@ -46,6 +46,23 @@ def with_inputs(
     return preset
 
 
+def _with_lora(preset: Preset, rank: int) -> Preset:
+    """Adapters want about ten times the learning rate. That rule is for pretrained models, so it stops at 5e-4."""
+
+    def raised(rate: float) -> float:
+        return max(rate, min(float(f"{10 * rate:.3g}"), 5e-4))
+
+    require(rank > 0, f"--lora-rank must be 1 or more, not {rank}")
+    preset = replace(preset)
+    for stage in ("sft", "rm", "rl"):
+        options = getattr(preset, stage)
+        rate = options.get("learning_rate", STAGES[stage].learning_rate)
+        setattr(preset, stage, options | {"lora_rank": rank, "learning_rate": raised(rate)})
+    if "learning_rate" in preset.recipe:
+        preset.recipe = preset.recipe | {"learning_rate": raised(preset.recipe["learning_rate"])}
+    return preset
+
+
 def parse_value(kind: Any, name: str, text: str) -> Any:
     if get_type_hints(kind)[name] is bool:
         require(text.lower() in ("true", "false"), f"{flag(name)} must be true or false, not {text!r}")

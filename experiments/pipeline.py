@@ -1,15 +1,17 @@
 """Run the five stages for a preset, over any seeds, methods and sweeps. With no arguments: the laptop demo.
 
-    python experiments/pipeline.py custom --model MODEL --dataset data.jsonl --gold my_gold.py:score
+    python experiments/pipeline.py custom --model MODEL --dataset pairs.jsonl --trial
+    python experiments/pipeline.py custom --model MODEL --dataset prompts.jsonl --reward-model REWARD_MODEL
     python experiments/pipeline.py tldr-pythia-1b --seeds 0 1 2 --quantiles 0.1 0.25 0.4 --set rl.max_steps=500
 
 Early stages are shared by all that can share them. What is already finished with the same arguments is skipped, and
-what was interrupted continues.
+what was interrupted continues. The run ends with a page, report.html, that shows what RL did.
 """
 
 import itertools
 import json
 import os
+import shlex
 import signal
 import sys
 import textwrap
@@ -21,7 +23,7 @@ import tyro
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import eval as stage
-from experiments import jobs, overrides, plot, preflight
+from experiments import health, jobs, memory, overrides, own_inputs, plot, preflight, report, trial
 from experiments.jobs import Job
 from experiments.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset
 
@@ -36,6 +38,8 @@ METHODS: dict[str, tuple[str, dict[str, Any], str | None]] = {
     "calibrated": (RL, {"method": "signcert", "clamp": True}, None),
     "recipe": (RL, {"method": "drgrpo"}, None),
     "best-of-n": (jobs.BEST_OF_N, {}, None),
+    "ppo": ("experiments/ppo.py", {"method": "ppo"}, None),
+    "ppo-signcert": ("experiments/ppo.py", {"method": "ppo-signcert"}, "quantile"),
 }
 for baseline in ("uwo", "bspo", "advpo", "global"):
     METHODS[baseline] = ("experiments/baselines.py", {"method": baseline}, "strength")
@@ -46,15 +50,15 @@ for radius in ("feature", "reinforce", "grpo", "shared", "full"):
 @dataclass
 class Args:
     preset: tyro.conf.Positional[str] = "demo"
-    """demo, custom, tldr-pythia-410m (for one 24 GB GPU), or one of the paper's: tldr-pythia-1b, tldr-pythia-2.8b,
-    tldr-qwen-1.5b, tldr-qwen-3b, alpaca-qwen-1.5b or alpaca-qwen-3b."""
+    """demo, reviews, custom, tldr-pythia-410m (for one 24 GB GPU), or one of the paper's: tldr-pythia-1b,
+    tldr-pythia-2.8b, tldr-qwen-1.5b, tldr-qwen-3b, alpaca-qwen-1.5b or alpaca-qwen-3b."""
     output_dir: Path | None = None
     """By default runs/PRESET."""
     seeds: tuple[int, ...] = (0,)
     """Each repeats the whole pipeline."""
     methods: tuple[str, ...] = ()
-    """By default drgrpo and signcert, and in the demo recipe and best-of-n too. Also calibrated, signcert-clamp,
-    signcert-batch, uwo, bspo, advpo, global, feature, reinforce, grpo, shared and full."""
+    """By default drgrpo and signcert; reviews adds recipe, and the demo best-of-n too. Also calibrated, signcert-clamp,
+    signcert-batch, ppo, ppo-signcert, uwo, bspo, advpo, global, feature, reinforce, grpo, shared and full."""
     kl_coefs: tuple[float, ...] = ()
     """Values of β, instead of the preset's."""
     quantiles: tuple[float, ...] = ()
@@ -66,19 +70,30 @@ class Args:
     nproc: int | None = None
     """Ranks for each stage. By default one for the demo, and otherwise one per GPU."""
     workers: int = 0
-    """For sweeps on a CPU: run so many jobs at once, each on one thread. The demo runs two."""
+    """For sweeps on a CPU: run so many jobs at once, each on one thread. demo and reviews run two."""
     dry_run: bool = False
-    """Print the commands and run nothing."""
+    """Print the commands and their memory, and run nothing."""
     model: str | None = None
     """The base model, instead of the preset's."""
     dataset: str | None = None
-    """The prompts and reference responses, instead of the preset's."""
+    """Prompts, prompts with responses, or preference pairs, instead of the preset's."""
     gold: str | None = None
-    """A reward model, openai:MODEL or FILE.py:FUNCTION, instead of the preset's."""
+    """A reward model, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION that evaluates the policies. It also labels the
+    proxy's pairs, unless you pass --preferences or --reward-model."""
     convert: str | None = None
     """FILE.py:FUNCTION that turns a record of the dataset into a form that the stages read."""
     set: tuple[str, ...] = ()
     """STAGE.flag=value, where STAGE is sft, prefs, rm, rl, eval, calibration, or all that have the flag."""
+    preferences: str | None = None
+    """Your own pairs, for the proxy to learn from. Without a gold, pairs in --dataset serve."""
+    reward_model: str | None = None
+    """A ready reward (MODEL, MODEL:LABEL or FILE.py:FUNCTION), so that no proxy is trained."""
+    no_sft: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Start from --model as it is. SFT is also left out when the rows have no responses."""
+    lora_rank: int | None = None
+    """Train LoRA adapters of this rank in every stage, at ten times the learning rates, to save memory."""
+    trial: bool = False
+    """Prove the whole chain in minutes, with two steps on a few rows, in a folder of its own."""
 
 
 class Plan:
@@ -88,14 +103,27 @@ class Plan:
         self.preset = preset
         self.folder = root / f"seed-{seed}"
         self.seed = seed
-        task = Job(jobs.TASK, self.folder / "task", {"seed": seed})
+        task = Job(preset.task, self.folder / "task", {"seed": seed})
         self.data = {} if "dataset" in preset.sft else {"dataset": task.folder / "posts.jsonl"}
         inputs = {"model": preset.model or str(task.folder / "base"), **self.data}
         needs = [task] if self.data or not preset.model else []
-        self.sft = Job("sft.py", self.folder / "sft", self.seeded(inputs | preset.sft), needs)
+        self.sft = self._job("sft.py", self.folder / "sft", inputs | preset.sft, needs)
+        # What the later stages start from, and the jobs that make it.
+        self._start = self.sft.options["model"] if preset.no_sft else self.sft.folder
+        self._start_needs = needs if preset.no_sft else [self.sft]
 
     def seeded(self, options: dict[str, Any]) -> dict[str, Any]:
         return options | {"seed": options.get("seed", self.seed)}
+
+    def _job(self, script: str, folder: Path, options: dict[str, Any], needs: list[Job]) -> Job:
+        """In a trial, a dataset that no job here makes is replaced by its first rows."""
+        job = Job(script, folder, self.seeded(options), needs)
+        if self.preset.trial and isinstance(options.get("dataset"), str):
+            source = {"dataset": options["dataset"], "split": job.options.pop("split", "train")}
+            rows = Job(jobs._TRIAL, self.folder / f"rows-{stage.stable_hash(source):x}"[:11], source)
+            job.options["dataset"] = rows.folder / "rows.jsonl"
+            job.needs = [*needs, rows]
+        return job
 
     def judged_by_retired(self, job: Job) -> Job | None:
         """The job as it was finished with the judge that the presets had before, if it was."""
@@ -103,49 +131,57 @@ class Plan:
         return earlier if job.options["gold"] == JUDGE and earlier.has_result() and earlier.has_recipe() else None
 
     def evaluation(self, policy: Job) -> Job:
-        sources = {"policy": policy.folder, "run_dir": policy.folder}
+        sources: dict[str, Any] = {"policy": policy.folder, "run_dir": policy.folder}
+        folder = policy.folder
+        needs = [policy]
         if policy is self.sft:
-            del sources["run_dir"]
+            sources = {"policy": self._start}
+            folder = self.folder / "base" if self.preset.no_sft else folder
+            needs = self._start_needs
         elif policy.script == jobs.BEST_OF_N:
             del sources["policy"]
         options = {**sources, **self.data, "gold": self.preset.gold, **self.preset.evaluation}
-        job = Job("eval.py", policy.folder / "eval", self.seeded(options), [policy])
+        job = self._job("eval.py", folder / "eval", options, needs)
         if self.judged_by_retired(job):  # one table must not mix two judges
-            job.folder = policy.folder / "eval-new-judge"
+            job.folder = folder / "eval-new-judge"
         return job
 
     def preferences(self, pairs: int) -> Job:
-        options = {"policy": self.sft.folder, **self.data, "gold": self.preset.gold, **self.preset.prefs}
+        options = {"policy": self._start, **self.data, "gold": self.preset.gold, **self.preset.prefs}
         options["pairs_per_prompt"] = pairs
-        job = Job("gen_prefs.py", self.folder / f"pairs-{pairs}" / "prefs", self.seeded(options), [self.sft])
+        job = self._job("gen_prefs.py", self.folder / f"pairs-{pairs}" / "prefs", options, self._start_needs)
         return self.judged_by_retired(job) or job
 
-    def reward_model(self, prefs: Job, name: str, **changes: Any) -> Job:
-        options = {"model": self.sft.folder, "dataset": prefs.folder / "prefs.jsonl", **self.preset.rm}
-        return Job("train_rm.py", prefs.folder.with_name(name), self.seeded(options) | changes, [prefs])
+    def reward_model(self, prefs: Job | None, name: str, **changes: Any) -> Job:
+        """Without `prefs`, it learns from the user's own pairs."""
+        pairs = {"dataset": prefs.folder / "prefs.jsonl"} if prefs else {}
+        options = self.seeded({"model": self._start, **pairs, **self.preset.rm}) | changes
+        folder = prefs.folder.with_name(name) if prefs else self.folder / name
+        return self._job("train_rm.py", folder, options, [prefs] if prefs else self._start_needs)
 
-    def proxies(self, method: str, prefs: Job) -> list[Job]:
+    def proxies(self, method: str, prefs: Job | None) -> list[Job]:
         if method == "bspo":
             return [self.reward_model(prefs, "rm-bspo", lm_loss_coef=0.01)]
         if method != "uwo":
             return [self.reward_model(prefs, "rm")]
-        model = self.preset.ensemble_model or self.sft.folder
+        model = self.preset.ensemble_model or self._start
         members = [self.reward_model(prefs, f"rm-uwo-{i}", model=model, seed=self.seed + 1000 * i) for i in range(3)]
         return members if self.preset.ensemble_model else [self.reward_model(prefs, "rm"), *members[1:]]
 
     def calibration(self, proxy: Job) -> Job:
         options = {"reward_model": proxy.folder, "dataset": proxy.options["dataset"]}
         for name, value in self.preset.rm.items():
-            if name in ("max_prompt_tokens", "micro_batch_size", "precision"):
+            if name in ("max_prompt_tokens", "micro_batch_size", "precision", "convert"):
                 options[name] = value
         return Job(jobs.CALIBRATE, proxy.folder.with_name("calibration"), options | self.preset.calibration, [proxy])
 
     def rl(self, method: str, kl_coef: float, strength: float | None, pairs: int, **changes: Any) -> Job:
         """`changes` are further flags, which also go into the folder's name."""
         script, fixed, knob = METHODS[method]
-        prefs = self.preferences(pairs)
-        needs = self.proxies(method, prefs)
-        options = {"policy": self.sft.folder, "reward_model": needs[0].folder, **self.data, **self.preset.rl}
+        prefs = None if self.preset.own_pairs or self.preset.reward_model else self.preferences(pairs)
+        needs = self._start_needs if self.preset.reward_model else self.proxies(method, prefs)
+        proxy = self.preset.reward_model or needs[0].folder
+        options = {"policy": self._start, "reward_model": proxy, **self.data, **self.preset.rl}
         options = self.seeded({**options, **fixed, "kl_coef": float(kl_coef)})
         name = method if method == "best-of-n" else f"{method}_beta{kl_coef:g}"
         if knob and strength is not None:
@@ -161,8 +197,9 @@ class Plan:
         elif method == "uwo":
             options["ensemble"] = [member.folder for member in needs[1:]]
         elif method == "advpo":
-            options["preferences"] = prefs.folder / "prefs.jsonl"
-        return Job(script, prefs.folder.with_name(name), options, needs)
+            stage.require("convert" not in needs[0].options, "advpo reads the pairs itself, and cannot --convert them")
+            options["preferences"] = prefs.folder / "prefs.jsonl" if prefs else needs[0].options["dataset"]
+        return self._job(script, prefs.folder.with_name(name) if prefs else self.folder / name, options, needs)
 
 
 def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, Any, int]]:
@@ -179,14 +216,15 @@ def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, A
 
 
 def plan_sweep(args: Args, preset: Preset, root: Path) -> list[Job]:
-    """The evaluations to make; they need everything else."""
-    evaluations = []
+    """The evaluations to make or, without a gold, the RL runs. They need everything else."""
+    last_jobs = []
     for seed in args.seeds:
         plan = Plan(preset, root, seed)
-        evaluations.append(plan.evaluation(plan.sft))
+        runs = []
         for method in args.methods or preset.methods:
-            evaluations += [plan.evaluation(plan.rl(method, *point)) for point in sweep_points(args, preset, method)]
-    return evaluations
+            runs += [jobs._beside_earlier_runs(plan.rl(method, *point)) for point in sweep_points(args, preset, method)]
+        last_jobs += [plan.evaluation(policy) for policy in [plan.sft, *runs]] if preset.gold else runs
+    return last_jobs
 
 
 def show_responses(evaluations: list[Job], count: int = 4) -> None:
@@ -215,42 +253,80 @@ def default_folder(args: Args) -> Path:
     """runs/PRESET. run.sh names its own folder, where it used to put that, so that a run there is continued."""
     folder = Path("runs", args.preset)
     home = Path(os.environ.get("SIGNCERT_HOME", "."))
-    is_unchanged = not (args.model or args.dataset or args.gold or args.convert or args.set)
+    inputs = (args.model, args.dataset, args.gold, args.convert, args.preferences, args.reward_model)
+    is_unchanged = not (any(inputs) or args.set or args.no_sft or args.lora_rank or args.trial)
     if is_unchanged and not folder.exists() and (home / folder).exists():
         print(f"continuing {home / folder}")
         os.chdir(home)  # its records hold relative paths
     return folder
 
 
-def main(args: Args) -> None:
+def _preset_for(args: Args) -> Preset:
     stage.require(args.preset in PRESETS, f"{args.preset!r} is not one of {', '.join(PRESETS)}")
     for method in args.methods:
         stage.require(method in METHODS, f"{method!r} is not one of {', '.join(METHODS)}")
-    has_inputs = args.model and args.dataset and args.gold
-    stage.require(has_inputs or args.preset != "custom", "custom needs --model, --dataset and --gold")
     preset = overrides.with_inputs(PRESETS[args.preset], args.model, args.dataset, args.gold, args.convert)
-    preset = overrides.with_flags(preset, args.set)
+    if args.lora_rank is not None:
+        preset = overrides._with_lora(preset, args.lora_rank)
+    preset = own_inputs._fitted(overrides.with_flags(preset, args.set), args)
+    return trial._shrunk(preset) if args.trial else preset
+
+
+def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) -> None:
+    """The gold's table if there is one, the warnings, the models and the page."""
+    everything = jobs.in_order(last_jobs)
+    if preset.gold:
+        first_seed = last_jobs[: len(last_jobs) // len(args.seeds)]
+        show_responses([job for job in first_seed if "policy" in job.options][:4])
+        print()
+        plot.main(plot.Args(tuple(job.folder for job in last_jobs), root))
+    print()
+    report._write([job.folder for job in everything], root / "report.html", preset.is_cut_short, args.trial)
+
+    models = [job.folder for job in everything if "kl_coef" in job.options and job.script != jobs.BEST_OF_N]
+    for folder in models:
+        print(f"policy: {folder}")
+    if models:
+        print(f'load one in Python: transformers.pipeline("text-generation", model={str(models[-1].resolve())!r})')
+    size = sum(path.stat().st_size for job in everything for path in job.folder.glob("checkpoint-*/*"))
+    if size:
+        removal = f"find {shlex.quote(str(root.resolve()))} -name 'checkpoint-*' -prune -exec rm -r {{}} +"
+        print(f"resume state takes {size / 1e9:.2g} GB, and only further training needs it. To free that: {removal}")
+    if args.trial:
+        print("the trial worked; run the same command without --trial")
+
+
+def main(args: Args) -> None:
+    preset = _preset_for(args)
     root = args.output_dir or default_folder(args)
-    evaluations = plan_sweep(args, preset, root)
+    if args.trial:
+        root /= "trial"
+    last_jobs = plan_sweep(args, preset, root)
     if preset.gold == JUDGE:
         earlier = plan_sweep(args, replace(preset, gold=RETIRED_JUDGE), root)
         if all(job.has_result() and job.has_recipe() for job in earlier):
-            evaluations = earlier
+            last_jobs = earlier
 
-    is_demo = args.preset == "demo"
-    nproc = args.nproc or (1 if is_demo else max(count_gpus(), 1))
+    is_small = args.preset in ("demo", "reviews")
+    nproc = args.nproc or (1 if is_small else max(count_gpus(), 1))
     stage.require(not args.workers or nproc == 1, "--workers runs single processes; pass --nproc 1 or leave it out")
-    workers = args.workers or (2 if is_demo and nproc == 1 else 0)
+    shares_a_cpu = args.preset == "demo" or (is_small and not count_gpus())
+    workers = args.workers or (2 if shares_a_cpu and nproc == 1 else 0)
     if args.dry_run:
-        for job in jobs.in_order(evaluations):
+        for job in jobs.in_order(last_jobs):
             print(job.for_a_shell(jobs.launch_command(job, nproc)))
+        memory._foresee(jobs.in_order(last_jobs), nproc, dry_run=True)
         return
-    preflight.check([job for job in jobs.in_order(evaluations) if not job.finished()])
-    jobs.run(evaluations, nproc, workers)
-    first_seed = evaluations[: len(evaluations) // len(args.seeds)]
-    show_responses([job for job in first_seed if "policy" in job.options][:4])
-    print()
-    plot.main(plot.Args(tuple(job.folder for job in evaluations), root))
+
+    def warn(job: Job) -> None:
+        if workers and not args.trial:  # the stage's own warnings went to its log
+            health._print(health._warnings(job.folder, preset.is_cut_short))
+
+    waiting = [job for job in jobs.in_order(last_jobs) if not job.finished()]
+    memory._foresee(waiting, nproc)
+    preflight.check(waiting, preset)
+    jobs.run(last_jobs, nproc, workers, warn)
+    _show_results(args, preset, root, last_jobs)
 
 
 def cli() -> None:

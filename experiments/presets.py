@@ -1,8 +1,10 @@
-"""The settings that experiments/pipeline.py can run: the laptop demo, the paper's six, a small one and your own."""
+"""The settings that experiments/pipeline.py can run: two for a laptop, the paper's six, a small one and your own."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import torch
 
 Options = dict[str, Any]  # a stage's flags, by their names in its Args
 
@@ -21,6 +23,12 @@ class Preset:
     calibration: Options = field(default_factory=dict)
     methods: tuple[str, ...] = ("drgrpo", "signcert")
     recipe: Options = field(default_factory=lambda: {"kl_in": "reward"})  # what the method "recipe" changes in rl
+    task: str = "experiments/demo_task.py"  # makes the data, where sft names no dataset
+    no_sft: bool = False
+    own_pairs: bool = False  # rm names its dataset, and the gold labels nothing
+    reward_model: str = ""  # a ready one, in place of a proxy that is trained here
+    trial: bool = False  # each stage reads only the first rows of its dataset
+    is_cut_short: bool = False  # responses are meant to stop at max_new_tokens, so that is no cause for a warning
 
 
 TLDR = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"
@@ -76,6 +84,36 @@ DEMO = Preset(
     recipe={"kl_in": "reward", "kl_coef": 0.4, "learning_rate": 8e-4, "max_steps": 200},  # from study.py
 )
 
+# bf16 is about three times as fast on a CPU that has it, and far slower on one that does not.
+_CPU_HAS_BF16 = not torch.cuda.is_available() and torch.cpu._is_avx512_bf16_supported()
+_SHORT = {"max_prompt_tokens": 32, "precision": "bf16" if _CPU_HAS_BF16 else "auto"}
+_SHORT_SAMPLER = {**_SHORT, "max_new_tokens": 14, "engine": "torch", "micro_batch_size": 32}
+_SHORT_TRAINER = {**_SHORT, "batch_size": 16, "micro_batch_size": 16, "max_response_tokens": 32, "save_every": 1000}
+REVIEWS = Preset(
+    model="distilbert/distilgpt2",
+    gold=f"{Path(__file__).with_name('reviews_task.py')}:gold",
+    sft=_SHORT_TRAINER,
+    prefs={**_SHORT_SAMPLER, "pairs_per_prompt": 2},
+    rm={**_SHORT_TRAINER, "learning_rate": 5e-5},
+    rl={
+        **_SHORT_SAMPLER,
+        "micro_batch_size": 4,
+        "prompts_per_step": 4,
+        "learning_rate": 5e-5,
+        "max_steps": 60,
+        "kl_coef": 0.01,
+        "quantile": 0.4,
+        "sample_every": 20,
+        "sample_prompts": 16,
+    },
+    evaluation=_SHORT_SAMPLER,
+    methods=("drgrpo", "signcert", "recipe"),
+    recipe={"kl_in": "reward", "kl_coef": 0.1},
+    task="experiments/reviews_task.py",
+    no_sft=True,
+    is_cut_short=True,
+)
+
 # Small batches, so that a file of 200 rows still gives each stage some steps.
 SMALL_TRAINER = {"batch_size": 16, "micro_batch_size": 4, "learning_rate": 1e-5, "gradient_checkpointing": True}
 SMALL_SAMPLER = {"max_new_tokens": 128, "micro_batch_size": 4}
@@ -108,6 +146,7 @@ def for_one_small_gpu(preset: Preset) -> Preset:
 
 PRESETS = {
     "demo": DEMO,
+    "reviews": REVIEWS,
     "custom": CUSTOM,
     "tldr-pythia-410m": for_one_small_gpu(
         paper("tldr", PYTHIA("410m"), PYTHIA("160m"), SKYWORK, tokens=53, beta=0.01, q=0.4, steps=500)

@@ -17,6 +17,7 @@ from torch import Tensor
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import grpo_signcert as rl
+from experiments.own_inputs import _require_head
 from grpo_signcert import RewardModel, Rollout, group_advantages
 
 
@@ -108,6 +109,7 @@ def make_step(args: Args) -> rl.AdvantageStep:
 
 def main(args: Args) -> None:
     rl.start(args)
+    _require_head(args.method, args.reward_model)
     rl.require(args.method != "grpo" or args.group_size > 2, "grpo needs --group-size 3 or more: a pair is always ±1")
     rl.main(args, make_step(args))
 

@@ -51,6 +51,19 @@ def test_nccl_ranks_give_the_cpu_gradient_and_resume(world, tmp_path, stage):
     assert [row["step"] for row in read_jsonl(tmp_path / "gpu/metrics.jsonl")] == [1, 2]
 
 
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_lora_trains_in_bf16_resumes_on_one_rank_and_merges_in_float32(world, tmp_path, stage):
+    """With the engine that auto takes, whose check of the log-probabilities would stop the run."""
+    base = world.model("qwen2", **WIDE)
+    options = {"policy" if stage == "grpo_signcert" else "model": base, "lora_rank": 4, "resume": True}
+    shell([*torchrun(RANKS), *world.command(stage, tmp_path, **options)])
+    shell([sys.executable, *world.command(stage, tmp_path, max_steps=3, **options)])
+    merged, original = weights(tmp_path), weights(base)
+    changed = [name for name in original if not torch.equal(merged[name], original[name])]
+    assert len(changed) == 14 and all(name.endswith("_proj.weight") for name in changed)
+    assert all(merged[name].dtype == torch.float32 and merged[name].isfinite().all() for name in changed)
+
+
 @needs_vllm
 @pytest.mark.parametrize("family", ["qwen2", "gpt_neox"])
 def test_the_engine_follows_the_weights_through_sleep_and_frees_its_memory(world, family):

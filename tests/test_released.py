@@ -1,4 +1,4 @@
-"""What the first release offered still works: its names and flags, and the folders that it wrote."""
+"""What each release offered still works: its names and flags, and the folders that it wrote."""
 
 import ast
 import importlib
@@ -8,26 +8,27 @@ import shutil
 import subprocess
 import sys
 import tarfile
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from io import BytesIO
 
 import datasets
 import pytest
 import torch
+import tyro
 from support import ROOT, TRAINERS, Launched, make_sentencepiece, read_json, read_jsonl, shell, weights, write_jsonl
 
 import grpo_signcert as rl
 from experiments import pipeline
 
-RELEASE = "ffb7874"
+RELEASES = ["ffb7874", "234dcd3"]
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+@pytest.fixture(scope="module", params=RELEASES)
+def released(request, tmp_path_factory):
+    archive = subprocess.run(["git", "archive", request.param], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"needs a clone that has commit {RELEASE}")
-    folder = tmp_path_factory.mktemp("released")
+        pytest.skip(f"needs a clone that has commit {request.param}")
+    folder = tmp_path_factory.mktemp(request.param)
     tarfile.open(fileobj=BytesIO(archive.stdout)).extractall(folder)  # noqa: SIM115
     return folder
 
@@ -44,6 +45,15 @@ def check_function(node, function):
         assert is_optional or name in required, (function, name)
 
 
+def check_fields(node, kind):
+    declared = [part for part in node.body if isinstance(part, ast.AnnAssign)]
+    if declared and is_dataclass(kind):
+        assert {part.target.id for part in declared} <= {option.name for option in fields(kind)}, kind
+        old = [part.target.id for part in declared if "kw_only" not in ast.unparse(part)]
+        now = [option.name for option in fields(kind) if not option.kw_only]
+        assert node.bases or now[: len(old)] == old, kind
+
+
 def test_every_released_function_class_parameter_and_flag_is_still_in_its_file(released):
     checked = 0
     for path in [*released.glob("*.py"), *released.glob("experiments/[a-z]*.py")]:
@@ -55,9 +65,9 @@ def test_every_released_function_class_parameter_and_flag_is_still_in_its_file(r
                 kind = getattr(module, node.name)
                 for method in (part for part in node.body if isinstance(part, ast.FunctionDef)):
                     check_function(method, getattr(kind, method.name))
-                old = [part.target.id for part in node.body if isinstance(part, ast.AnnAssign)]
-                now = [option.name for option in fields(kind) if not option.kw_only] if old else []
-                assert set(old) <= set(now) and (node.bases or now[: len(old)] == old), kind
+                check_fields(node, kind)
+            elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name):
+                assert hasattr(module, node.targets[0].id), (module, node.targets[0].id)
             checked += isinstance(node, ast.FunctionDef | ast.ClassDef)
     assert checked > 300
 
@@ -144,12 +154,25 @@ def leave_as_released(released, folder, preset, until):
     shell([sys.executable, "-c", code], cwd=released)
 
 
+@pytest.mark.parametrize("words", [["demo"], ["alpaca-qwen-3b", "--methods", "uwo", "advpo", "calibrated"], ["custom"]])
+def test_a_released_command_plans_the_same_jobs(world, released, words, capsys):
+    if released.name.startswith("ffb7874"):
+        pytest.skip("the second release changed the judge and the demo's methods")
+    if words == ["custom"]:
+        words = ["custom", "--model", world.policy, "--dataset", str(world.pairs), "--gold", world.gold]
+    then = shell([sys.executable, released / "experiments/pipeline.py", *words, "--dry-run"])
+    pipeline.main(tyro.cli(pipeline.Args, args=[*words, "--dry-run"]))
+    assert capsys.readouterr().out == then.replace(str(released), str(ROOT))
+
+
 @pytest.mark.parametrize("preset, made", [("demo", 9), ("tldr-pythia-1b", 8), ("tldr-qwen-3b", 5)])
 def test_the_pipeline_keeps_what_a_released_preset_made(released, tmp_path, preset, made):
     leave_as_released(released, tmp_path, preset, made)
     plan = pipeline.jobs.in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS[preset], tmp_path))
     finished = [job for job in plan if job.finished()]
-    if preset == "tldr-qwen-3b":  # its pairs keep the retired judge's labels; every policy meets the new one
+    if preset == "tldr-qwen-3b" and released.name.startswith(
+        "ffb7874"
+    ):  # its pairs keep the retired judge's labels; every policy meets the new one
         assert [job.script for job in finished] == ["sft.py", "gen_prefs.py", "train_rm.py", "grpo_signcert.py"]
         assert {job.options["gold"] for job in plan if job.script == "eval.py"} == {pipeline.JUDGE}
     else:

@@ -57,6 +57,32 @@ def test_training_and_resuming_keep_the_engine_in_step(world, tmp_path, family, 
     assert metrics[2]["kl"] > 1  # far enough for stale weights to show
 
 
+@pytest.mark.parametrize("family, ranks", [("qwen2", 2), ("gpt2", 0)])
+def test_the_engine_samples_the_policy_with_its_adapters(world, tmp_path, family, ranks):
+    options = {"policy": world.model(family, **WIDE), "lora_rank": 4, "learning_rate": 1e-2, "max_steps": 4}
+    run(world, "grpo_signcert", tmp_path, ranks, **options)
+    metrics = read_jsonl(tmp_path / "metrics.jsonl")
+    assert max(row["logprob_gap"] for row in metrics) < 1e-3 and metrics[-1]["kl"] > 1
+
+
+def test_a_failing_rank_leaves_without_shutting_the_engine_down(world, tmp_path):
+    """Shutting it down would leave the process group, which under NCCL waits for the other ranks."""
+    (tmp_path / "reward.py").write_text(
+        "import os, pathlib, torch.distributed as dist\n"
+        "def score(prompts, responses):\n"
+        "    if os.environ['RANK'] == '1':\n"
+        "        dist.destroy_process_group = leave\n"
+        "        raise ValueError('one rank fails')\n"
+        "    return list(map(len, responses))\n"
+        f"def leave(*_): pathlib.Path({str(tmp_path / 'left')!r}).touch()\n"
+    )
+    options = {"policy": world.model("qwen2", **WIDE), "reward_model": f"{tmp_path}/reward.py:score"}
+    command = world.command("grpo_signcert", tmp_path / "out", engine="vllm", method="drgrpo", **options)
+    done = subprocess.run([*torchrun(2), *map(str, command)], capture_output=True, text=True, timeout=600)
+    assert done.returncode and "ValueError: one rank fails" in done.stderr and "sampling with vLLM" in done.stdout
+    assert not (tmp_path / "left").exists()
+
+
 def test_greedy_evaluation_equals_the_torch_samplers(world, tmp_path):
     options = {"policy": world.model("gpt_neox", **WIDE), "gold": world.model("gpt_neox", reward=True), "split": "all"}
     run(world, "eval", tmp_path / "vllm", 2, **options)

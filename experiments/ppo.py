@@ -1,0 +1,210 @@
+"""PPO with a critic and GAE, and SignCert with a radius for each token. The flags of grpo_signcert.py apply.
+
+    torchrun --nproc-per-node 8 experiments/ppo.py --method ppo-signcert --quantile 0.4
+
+With the critic held fixed, the reward head w reaches a token's advantage only through the final reward. Under GAE the
+gradient of A_t with respect to w is (γλ)^(T - t) h, so Δ_t = |A_t| / ((γλ)^(T - t) ‖h‖). ε is a quantile of Δ over
+the tokens of a prompt's group. The critic is a small network on the policy's last hidden states, which it does not
+train, so it needs no second language model. As in grpo_signcert.py, each rollout gives one update.
+"""
+
+import itertools
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+import grpo_signcert as rl
+from experiments.own_inputs import _require_head
+
+
+@dataclass
+class Args(rl.Args):
+    output_dir: Path = Path("runs/ppo")
+    """Receives the model, critic.pt, metrics.jsonl and samples.jsonl."""
+    method: Literal["ppo", "ppo-signcert"] = "ppo-signcert"  # type: ignore[assignment]
+    """ppo leaves the advantages as they are."""
+    eps_scope: Literal["group"] = "group"
+    """The quantile is taken over the tokens of one prompt's completions."""
+    gamma: float = 1.0
+    """γ: the discount for each token."""
+    gae_lambda: float = 0.95
+    """λ: at 0 an advantage looks one token ahead, and at 1 to the end."""
+    critic_learning_rate: float = 1e-3
+    """Constant."""
+
+
+def _gae(rewards: Tensor, values: Tensor, gamma: float, gae_lambda: float) -> Tensor:
+    """Advantages [K, T], from rewards and values that are zero after each completion's end."""
+    errors = rewards + gamma * nn.functional.pad(values[:, 1:], (0, 1)) - values
+    advantages = errors.clone()
+    for position in reversed(range(errors.shape[1] - 1)):
+        advantages[:, position] += gamma * gae_lambda * advantages[:, position + 1]
+    return advantages
+
+
+def _sensitivity(features: Tensor, lengths: Tensor, decay: float) -> Tensor:
+    """‖∇A_t‖ with respect to the reward head, for each token [N] of completions with features [K, D]."""
+    to_the_end = torch.cat([torch.arange(length - 1, -1, -1) for length in lengths.tolist()])
+    return decay ** to_the_end.double() * features.double().norm(dim=-1).repeat_interleave(lengths)
+
+
+def _certified(args: Args, advantages: Tensor, sensitivity: Tensor) -> tuple[Tensor, float]:
+    """Each token's advantage [N] under the worst head within ε, and that ε."""
+    radius = (advantages.abs() / sensitivity)[sensitivity > 0]  # the head cannot move the others at all
+    eps = radius.quantile(args.quantile).item() if args.eps is None else args.eps
+    margin = (advantages.abs() - eps * sensitivity).float()
+    return advantages.sign() * (margin.clamp(min=0) if args.clamp else margin), eps
+
+
+def _group_advantages(args: Args, scores: Tensor, kl: Tensor, values: Tensor, lengths: Tensor) -> Tensor:
+    """GAE for each token [N] of one group, from its scores [K], and each token's KL and value."""
+    is_token = torch.arange(int(lengths.max())) < lengths[:, None]  # [K, T]
+    rewards = torch.zeros(is_token.shape)
+    if args.kl_in == "reward":
+        rewards[is_token] = -args.kl_coef * kl
+    rewards[torch.arange(len(lengths)), lengths - 1] += scores
+    table = torch.zeros(is_token.shape).masked_scatter(is_token, values)
+    return _gae(rewards, table, args.gamma, args.gae_lambda)[is_token]
+
+
+class _Training(rl.Training):
+    """Adds the critic. Every rank updates the whole of it, and it is saved beside every copy of the policy."""
+
+    def __init__(self, args: Args, policy: rl.Model) -> None:
+        width = policy.get_output_embeddings().weight.shape[1]
+        torch.manual_seed(args.seed)
+        output = nn.Linear(256, 1)
+        nn.init.zeros_(output.weight)
+        self.critic = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 256), nn.GELU(), output).to(rl.DEVICE)
+        self.critic_optimizer = torch.optim.Adam(self.critic.parameters(), args.critic_learning_rate)
+        super().__init__(args, policy, args.max_steps)
+
+    def update(self, learning_rate: float) -> float:
+        norm = super().update(learning_rate)
+        for parameter in self.critic.parameters():
+            if parameter.grad is None:  # this rank had no share of the batch
+                parameter.grad = torch.zeros_like(parameter)
+            if rl.WORLD_SIZE > 1:
+                dist.all_reduce(parameter.grad)
+        self.critic_optimizer.step()
+        self.critic.zero_grad()
+        return norm
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        with super().staging() as folder:
+            if rl.RANK == 0:
+                torch.save([self.critic.state_dict(), self.critic_optimizer.state_dict()], folder / "critic.pt")
+            yield folder
+
+    def load_checkpoint(self, folder: Path) -> None:
+        super().load_checkpoint(folder)
+        with rl.explained(f"cannot resume from {folder}"):
+            weights, moments = torch.load(folder / "critic.pt", "cpu")
+        self.critic.load_state_dict(weights)
+        self.critic_optimizer.load_state_dict(moments)
+
+
+def _learn_from_group(
+    args: Args, sampler: rl.Sampler, reference: rl.Model | None, critic: nn.Module, rollout: rl.Rollout, index: int
+) -> rl.Record:
+    """Add one group's gradient to the policy and the critic. Returns its sums, for the metrics."""
+    row = rollout.rows[index]
+    group = rollout.completions[index]
+    lengths = torch.tensor([len(ids) for ids in group])
+    targets = list(itertools.chain(*group))
+    with rl.autocast(args):
+        states = rl.final_states(sampler.policy, [[[*row.prompt_ids, *ids[:-1]] for ids in group]], map(len, group))
+        logprobs = rl.target_logprobs(sampler.policy, states, targets, args.temperature, sampler.vocab_size)  # [N]
+        old = anchor = logprobs.detach()
+        if reference:
+            with torch.no_grad():
+                anchor = rl.response_logprobs(reference, [row], [group], args.temperature, sampler.vocab_size)
+    values = critic(states.detach().float())[:, 0]  # [N]: of the state before each token
+
+    nominal = _group_advantages(args, rollout.rewards[index], (old - anchor).cpu(), values.detach().cpu(), lengths)
+    advantages, eps = nominal, 0.0
+    if args.method == "ppo-signcert":
+        sensitivity = _sensitivity(rollout.features[index], lengths, args.gamma * args.gae_lambda)
+        advantages, eps = _certified(args, nominal, sensitivity)
+
+    kl_coef = args.kl_coef if args.kl_in == "loss" else 0.0
+    policy_loss = rl.token_losses(logprobs, old, anchor, advantages.to(rl.DEVICE), kl_coef).sum()
+    returns = values.detach() + nominal.to(rl.DEVICE)  # the critic follows the proxy, not its worst case
+    value_loss = (values - returns).square().sum()
+    ((policy_loss + value_loss) / (rollout.rewards.numel() * args.max_new_tokens)).backward()
+    return {
+        "logprobs": rl.completion_sums(old, lengths),
+        "kl": rl.completion_sums(old - anchor, lengths),
+        "nominal": nominal,
+        "advantages": advantages,
+        "eps": eps,
+    }
+
+
+def _describe(args: Args, rollout: rl.Rollout, groups: list[rl.Record]) -> dict[str, float]:
+    """The RL stage's metrics, with those of the advantages taken over tokens."""
+    logprobs, kl = (torch.stack([group[name] for group in groups]) for name in ("logprobs", "kl"))
+    nominal, advantages = (torch.cat([group[name] for group in groups]) for name in ("nominal", "advantages"))
+    metrics = rl.describe(args, rollout, rl.group_advantages(rollout.rewards), logprobs, kl)
+    return {
+        **{name: value for name, value in metrics.items() if not name.startswith("radius")},
+        "reversed_signs": (advantages * nominal.sign() < -1e-5).float().mean().item(),
+        "signal_kept": ((advantages * nominal).sum() / nominal.square().sum()).item() if nominal.any() else 1.0,
+        "eps": sum(group["eps"] for group in groups) / len(groups),
+        "value_loss": nominal.square().mean().item(),
+    }
+
+
+def main(args: Args) -> None:
+    rl.start(args)
+    _require_head(args.method, args.reward_model)
+    for name in ("quantile", "gamma", "gae_lambda"):
+        rl.require(getattr(args, name) <= 1, f"{rl.flag(name)} must be between 0 and 1, not {getattr(args, name)}")
+    rl.require(args.temperature > 0, "--temperature must be above 0")
+    num_tokens = args.max_prompt_tokens + args.max_new_tokens
+    tokenizer, _, _ = rl.load_tokenizer(args.policy, num_tokens, use="train")
+    rows, held_out = rl.load_rows(args, partial(rl.parse_example, need_response=False))
+    rows = rl.encode_prompts(tokenizer, rows, args.max_prompt_tokens)
+    held_out = rl.encode_prompts(tokenizer, held_out[: args.sample_prompts], args.max_prompt_tokens)
+    rl.show_example(tokenizer, rows)
+    proxy = rl._load_proxy(args)
+    rl.open_output(args, (row.prompt for row in rows), "config.json", "checkpoint-*")
+
+    policy = rl.load_policy(args.policy, tokenizer)
+    reference = rl._split_off_reference(args, policy)
+    training = _Training(args, policy)
+    sampler = rl.Sampler(args, policy, tokenizer, 8 * args.micro_batch_size)
+    if rl._lacks_samples(args, training.step):
+        rl.save_samples(args, sampler, proxy, reference, held_out, training.step)
+
+    for step in training.steps():
+        began = time.perf_counter()
+        rollout = rl.roll_out(args, sampler, proxy, rl.batch_at(rows, step, args.prompts_per_step, args.seed), step)
+        learn = partial(_learn_from_group, args, sampler, reference, training.critic, rollout)
+        share = [learn(index) for index in range(rl.RANK, len(rollout.rows), rl.WORLD_SIZE)]
+        groups = list(itertools.chain(*rl.gather(share)))
+        rollout.metrics["grad_norm"] = training.update(args.learning_rate)
+        training.log({**_describe(args, rollout, groups), "time_step": time.perf_counter() - began})
+
+        keep = args.keep_every and step % args.keep_every == 0
+        if keep or step % args.sample_every == 0 or step == args.max_steps:
+            rl.save_samples(args, sampler, proxy, reference, held_out, step)
+        if keep:
+            rl._keep_model(training, tokenizer)
+    training.finish(tokenizer, {"training_prompts": len(rows)})
+    rl.close_engines()
+
+
+if __name__ == "__main__":
+    rl.launch(main, Args, __doc__)

@@ -1,0 +1,162 @@
+"""Other people's reward models, functions and chats, and our reward models in other people's code."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import transformers as hf
+from safetensors.torch import save_file
+from support import ROOT, make_sentencepiece, make_tokenizer, read_jsonl, weights, write_jsonl
+
+import grpo_signcert as rl
+
+SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
+WITH_TOOLS = (
+    "{% for m in messages if m.role in ('user', 'assistant', 'tool') %}<|turn|>{{ m.role }}\n{{ m.content }}"
+    "{% for call in m.tool_calls or [] %}CALL {{ call.function.name }}{{ call.function.arguments | tojson }}"
+    "{% endfor %}{{ eos_token }}\n{% endfor %}{% if add_generation_prompt %}<|turn|>assistant\n{% endif %}"
+)
+THINKING = "{{ 'quick:' if enable_thinking is false }}" + WITH_TOOLS
+
+
+def edit_config(folder, **changes):
+    path = Path(folder, "config.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+    return folder
+
+
+@pytest.mark.parametrize("family", ["bert", "llama"])
+def test_a_label_scores_its_logit_less_the_mean_of_the_others(world, family):
+    folder = world.model(family, reward=True, num_labels=3, id2label={0: "bad", 1: "good", 2: "so:so"})
+    with pytest.raises(SystemExit, match=r"LABEL, with one of \['bad', 'good', 'so:so'\]"):
+        rl.RewardModel(folder, rl.Args())
+    proxy = rl.RewardModel(f"{folder}:good", rl.Args())
+    [(rewards, features)] = proxy([("the cat", [" dog", " and the car"])])
+    plain = hf.AutoModelForSequenceClassification.from_pretrained(folder)
+    for reward, text in zip(rewards, ["the cat dog", "the cat and the car"], strict=True):
+        ids = world.tokenizer.encode(text) + [world.tokenizer.eos_token_id] * (family == "llama")
+        bad, good, middling = plain(torch.tensor([ids])).logits[0].tolist()
+        assert reward.item() == pytest.approx(good - (bad + middling) / 2, abs=1e-5)
+    torch.testing.assert_close(features @ proxy.weight + proxy.bias, rewards)  # so the certificate is exact
+
+
+def test_the_real_sentiment_classifier_scores_as_in_plain_transformers():
+    fetch = f"import grpo_signcert as rl; print(rl.model_files({SST2!r})[0].parent)"
+    environment = os.environ | {"HF_HUB_OFFLINE": "0"}
+    done = subprocess.run([sys.executable, "-c", fetch], cwd=ROOT, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        pytest.skip(f"needs {SST2} from the Hub, which cannot be reached")
+    folder, responses = done.stdout.strip(), [" wonderful.", " a dull waste of an evening."]
+    [(rewards, _)] = rl.RewardModel(f"{folder}:POSITIVE", rl.Args())([("The film was", responses)])
+    batch = hf.AutoTokenizer.from_pretrained(folder)([f"The film was{r}" for r in responses], padding=True)
+    logits = hf.AutoModelForSequenceClassification.from_pretrained(folder)(**batch.convert_to_tensors("pt")).logits
+    torch.testing.assert_close(rewards, logits[:, 1] - logits[:, 0], atol=1e-4, rtol=0)
+    assert rewards[0] > 5 > -5 > rewards[1]
+
+
+def test_a_checkpoint_is_judged_by_what_it_holds(world, tmp_path):
+    own_layer = world.model("llama", reward=True)
+    save_file(weights(own_layer) | {"gate.weight": torch.ones(2, 2)}, f"{own_layer}/model.safetensors")
+    fewer_layers = edit_config(world.model("llama", reward=True), num_hidden_layers=1)
+    wider = edit_config(world.model("llama", reward=True), intermediate_size=96)
+    for folder, cause in [(own_layer, "without some of its"), (fewer_layers, "without some"), (wider, r"not \[32, 96")]:
+        with pytest.raises(SystemExit, match=cause):
+            rl.RewardModel(folder, rl.Args())
+
+    quantised = edit_config(world.model("llama"), quantization_config={"quant_method": "gptq", "bits": 4})
+    hf.T5Config().save_pretrained(both := world.model("llama"))
+    kinds = {quantised: "is quantised", world.model("bert", reward=True): "is an encoder;", both: "encoder-decoder"}
+    for (folder, kind), stage in zip(kinds.items(), ["grpo_signcert", "train_rm", "sft"], strict=True):
+        assert kind in world.refusal(stage, tmp_path / "out", **{"policy" if "grpo" in stage else "model": folder})
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("pieces", [False, True])
+def test_the_text_classification_pipeline_gives_our_score(world, tmp_path, pieces):
+    tokens = {"tokenizer": make_sentencepiece(), "eos_token_id": 2} if pieces else {}
+    world.run("train_rm", tmp_path, model=world.model("llama", **tokens))
+    [(ours, _)] = rl.RewardModel(str(tmp_path), rl.Args())([("the cat:", [" good dog"])])
+    classify = hf.pipeline("text-classification", str(tmp_path), function_to_apply="none")
+    theirs = classify("the cat: good dog")[0]["score"] - classify.model.config.reward_mean
+    assert theirs == pytest.approx(ours.item(), abs=1e-5)
+
+
+def test_apply_chat_template_gives_our_score(world, tmp_path):
+    pairs = [{**pair, "prompt": [{"role": "user", "content": pair["prompt"]}]} for pair in read_jsonl(world.pairs)]
+    model = world.model("llama", tokenizer=make_tokenizer(template=WITH_TOOLS))  # a line break follows each turn
+    world.run("train_rm", tmp_path / "rm", model=model, dataset=write_jsonl(tmp_path / "pairs.jsonl", pairs))
+    chat = [{"role": role, "content": "cat"} for role in ("user", "assistant", "user")]
+    [(ours, _)] = rl.RewardModel(str(tmp_path / "rm"), rl.Args())([(chat, ["good dog"])])
+    plain = hf.AutoModelForSequenceClassification.from_pretrained(tmp_path / "rm")
+    tokenizer = hf.AutoTokenizer.from_pretrained(tmp_path / "rm")
+    batch = tokenizer.apply_chat_template([*chat, {"role": "assistant", "content": "good dog"}], return_tensors="pt")
+    assert plain(**batch).logits.item() - plain.config.reward_mean == pytest.approx(ours.item(), abs=1e-5)
+
+
+def test_a_function_gets_the_columns_that_it_asks_for(world):
+    records = [{"prompt": "cat " * 50, "completion": " dog", "Top Level": 3}, {"prompt": "a", "completion": " b"}]
+    rows = rl.parse_records(rl.numbered("x", records), "x", rl.parse_example, None)
+    groups = [{**vars(row), "responses": ["x", "y"]} for row in rl.encode_prompts(world.tokenizer, rows, 40)]
+    seen = {}
+
+    def asks(prompts, responses, top_level, reference, **rest):
+        seen.update(rest, prompts=prompts, top_level=top_level, reference=reference)
+        return range(4)
+
+    assert rl.function_scores(asks, groups) == [0, 1, 2, 3] == rl.function_scores(lambda p, r: range(4), groups)
+    assert seen["top_level"] == [3, 3, None, None] and seen["reference"] == [" dog", " dog", " b", " b"]
+    assert seen["full_prompt"][0] == "cat " * 50 != seen["prompts"][0]
+
+
+def test_a_users_file_is_a_module_and_convert_may_give_several_rows(tmp_path):
+    (tmp_path / "rewards").mkdir()
+    (tmp_path / "rewards/__init__.py").touch()
+    (tmp_path / "rewards/words.py").write_text("MARK = '!'\n")
+    (tmp_path / "rewards/mine.py").write_text(
+        "from __future__ import annotations\nimport dataclasses, pickle\nfrom .words import MARK\n"
+        "@dataclasses.dataclass\nclass Turn:\n    prompt: str\n"
+        "def convert(record):\n"
+        "    for text in record['questions']:\n"
+        "        yield vars(pickle.loads(pickle.dumps(Turn(text + MARK)))) | {'completion': ' a'}\n"
+        "if __name__ == '__main__':\n    raise SystemExit('run as a program')\n"
+    )
+    source = write_jsonl(tmp_path / "data.jsonl", [{"questions": ["a", "b"]}, {"questions": ["c"]}])
+    rows, _ = rl.load_data(str(source), "all", rl.parse_example, f"{tmp_path}/rewards/mine.py:convert")
+    assert [row.prompt for row in rows] == ["a!", "b!", "c!"]
+
+
+def test_a_function_call_turn_reaches_the_model_and_a_lost_role_is_named(capsys):
+    tokenizer = make_tokenizer(template=WITH_TOOLS)
+    turns = [("human", "cat?"), ("function_call", '{"name": "find", "arguments": {"q": 1}}'), ("observation", "dog")]
+    record = {"conversations": [{"from": role, "value": text} for role, text in [*turns, ("gpt", "good")]]}
+    assert 'assistant\nCALL find{"q": 1}' in rl.render_chat(tokenizer, rl.parse_example(record).prompt, True)
+    last = rl.parse_example({"conversations": record["conversations"][:2]})
+    assert tokenizer.decode(rl.encode_reply(tokenizer, last.prompt, last.responses[0])) == 'CALL find{"q": 1}<|eos|>'
+    assert capsys.readouterr().out == ""
+    rl.render_chat(tokenizer, [{"role": "narrator", "content": "a"}, {"role": "user", "content": "b"}], True)
+    assert "leaves out 'narrator' turns" in capsys.readouterr().out
+
+
+def test_chat_template_kwargs_reach_every_stage(world, tmp_path):
+    setting = {"chat_template_kwargs": {"enable_thinking": False}}
+    rows = [{**row, "prompt": [{"role": "user", "content": row["prompt"]}], **setting} for row in world.rows]
+    data = write_jsonl(tmp_path / "data.jsonl", rows)
+    model = world.model("llama", tokenizer=make_tokenizer(template=THINKING))
+    printed = [world.run("sft", tmp_path / "sft", model=model, dataset=data)]
+    for stage in ("gen_prefs", "grpo_signcert", "eval"):
+        printed.append(world.run(stage, tmp_path / stage, policy=model, dataset=data))
+    printed.append(world.run("train_rm", tmp_path / "rm", model=model, dataset=tmp_path / "gen_prefs/prefs.jsonl"))
+    assert all("first prompt:   'quick:" in text for text in printed)
+
+
+def test_rounding_does_not_turn_the_shared_layout_off_and_a_plain_one_says_why(world, capsys):
+    model = rl.load_weights(hf.AutoModelForCausalLM, world.model("gpt_neox", initializer_range=2.0), torch.bfloat16)[0]
+    precisions = set()
+    model.base_model.layers[0].mlp.register_forward_hook(lambda _, inputs, output: precisions.add(output.dtype))
+    assert rl.try_shared_layout(model) and precisions == {torch.float64}  # which TF32 leaves alone
+    rl.load_policy(world.model("bloom"), world.tokenizer)
+    assert "plain layout, because not all its layers use SDPA" in capsys.readouterr().out

@@ -1,0 +1,121 @@
+"""RLHF without a gold: the user's pairs, reward model or function, from the command to the page."""
+
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+import tyro
+from safetensors.torch import load_file
+from support import TRAINERS, read_json, read_jsonl, weights, write_jsonl
+
+from experiments import pipeline, preflight
+
+SMALL = ["all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6"]
+
+
+@pytest.fixture
+def run(world, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_jsonl(tmp_path / "prompts.jsonl", [{"prompt": row["prompt"], "Level": 2} for row in world.rows])
+    Path("mine.py").write_text(
+        "def score(prompts, responses, level):\n    return [n * len(r) for n, r in zip(level, responses)]\n"
+    )
+    names = {"PAIRS": world.pairs, "DATA": world.data, "RM": world.reward_model, "GOLD": world.gold}
+
+    def run(command):
+        words = [str(names.get(word, word)) for word in ["custom", "--model", world.policy, *shlex.split(command)]]
+        pipeline.main(tyro.cli(pipeline.Args, args=words))
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "command, scripts",
+    [
+        ("--dataset PAIRS", "sft train_rm grpo_signcert grpo_signcert"),
+        ("--dataset PAIRS --no-sft", "train_rm grpo_signcert grpo_signcert"),
+        ("--dataset prompts.jsonl --preferences PAIRS", "train_rm grpo_signcert grpo_signcert"),
+        ("--dataset DATA --reward-model RM", "sft grpo_signcert grpo_signcert"),
+        ("--dataset prompts.jsonl --reward-model mine.py:score", "grpo_signcert"),
+        ("--dataset prompts.jsonl --reward-model RM --gold GOLD --methods ppo", "eval ppo eval"),
+        ("--dataset PAIRS --preferences PAIRS --gold GOLD --methods drgrpo", "sft eval train_rm grpo_signcert eval"),
+    ],
+)
+def test_each_situation_plans_its_stages(run, capsys, command, scripts):
+    run(f"{command} --dry-run")
+    assert [Path(shlex.split(line)[1]).stem for line in capsys.readouterr().out.splitlines()] == scripts.split()
+
+
+@pytest.mark.parametrize(
+    "command, cause",
+    [
+        ("--dataset DATA", "holds no preference pairs"),
+        ("--dataset DATA --preferences DATA", "no column 'chosen'"),
+        ("--dataset DATA --preferences PAIRS --reward-model RM", "not both"),
+        ("--dataset DATA --reward-model mine.py:score --methods signcert", "linear head"),
+        ("--dataset DATA --reward-model RM --methods uwo", "needs the proxy's pairs"),
+        ("--dataset DATA --reward-model mine.py:score", "missing a required argument: 'level'"),
+        ("--dataset DATA --gold mine.py:score", "missing a required argument: 'level'"),
+    ],
+)
+def test_a_mistake_is_refused_before_sft(run, capfd, command, cause):
+    with pytest.raises(SystemExit) as refusal:
+        run(command)
+    assert cause in str(refusal.value) + capfd.readouterr().err and not Path("runs").exists()
+
+
+def test_a_trial_of_pairs_reaches_its_page_and_another_rl_setting_reuses_the_proxy(run, capsys):
+    command = f"--dataset PAIRS --trial --workers 2 --set {' '.join(SMALL)} rl.max_steps=500"
+    run(command)
+    printed, root = capsys.readouterr().out, Path("runs/custom/trial")
+    policy = root / "seed-0/signcert_beta0.05_quantile0.2"
+    assert all(text in printed for text in (f"policy: {policy}", f"page: {root}/report.html", "resume state takes"))
+    assert len(read_jsonl(policy / "metrics.jsonl")) == 2 and "Advantage after" in (root / "report.html").read_text()
+
+    run(f"{command} rl.learning_rate=0.01 rm.micro_batch_size=2")
+    assert "2 jobs to run, 3 already finished" in capsys.readouterr().out
+    assert read_json(f"{policy}+learning_rate-0.01/args.json")["args"]["learning_rate"] == 0.01
+    with pytest.raises(SystemExit, match="--learning-rate was 1e-05, and is now 0.5"):
+        run(f"{command} sft.learning_rate=0.5")
+
+
+def test_a_function_with_columns_trains_and_a_gold_has_a_mean_without_references(run, capsys):
+    inputs = "--dataset prompts.jsonl --reward-model mine.py:score --gold mine.py:score"
+    run(f"{inputs} --workers 2 --set {' '.join(SMALL)} rl.max_steps=2 rl.prompts_per_step=2")
+    folder = Path("runs/custom/seed-0/drgrpo_beta0.05")
+    for sample in read_jsonl(folder / "samples.jsonl"):
+        assert sample["proxy_rewards"] == [2 * len(response) for response in sample["responses"]]
+    assert all(point["gold_reward"] == point["proxy_reward"] for point in read_jsonl(folder / "eval/curves.jsonl"))
+    lengths = [len(record["response"]) for record in read_jsonl(folder / "eval/responses.jsonl")]
+    assert read_json(folder / "eval/eval.json")["gold_reward"] == 2 * sum(lengths) / 4
+    assert "no references" in capsys.readouterr().out
+
+
+def test_a_missing_compiler_is_named_before_vllm_starts(world, monkeypatch):
+    monkeypatch.setattr(preflight.stage, "DEVICE", torch.device("cuda"))
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(SystemExit, match="needs a C compiler"):
+        preflight._try_vllm(world.policy, {})
+
+
+def test_a_kept_model_equals_a_run_that_ended_there(world, tmp_path):
+    world.run("grpo_signcert", tmp_path / "long", max_steps=5, keep_every=2)
+    world.run("grpo_signcert", tmp_path / "short", max_steps=2)
+    assert sorted(path.name for path in (tmp_path / "long").glob("step-*")) == ["step-2", "step-4"]
+    torch.testing.assert_close(weights(tmp_path / "long/step-2"), weights(tmp_path / "short"), atol=0, rtol=0)
+    assert {sample["step"] for sample in read_jsonl(tmp_path / "long/samples.jsonl")} == {0, 2, 3, 4, 5}
+    world.run("eval", tmp_path / "eval", policy=tmp_path / "long/step-4")
+
+
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_a_stopped_run_is_finished_at_its_saved_step(world, tmp_path, stage):
+    patch = "log = stage.Training.log\n"
+    patch += "stage.Training.log = lambda t, m: (log(t, m), t.step == 2 and os.kill(os.getpid(), signal.SIGTERM))"
+    stopped = world.patched(stage, tmp_path, patch, max_steps=9)
+    assert stopped.wait() == [143] and "--resume --max-steps 2" in stopped.output
+    world.run(stage, tmp_path, resume=True, max_steps=2)
+    saved = load_file(tmp_path / "checkpoint-00000002/shard-0.safetensors")
+    name = "gpt_neox.embed_in.weight"
+    assert torch.equal(weights(tmp_path)[name], saved[f"{name}/weight"])
+    assert read_json(tmp_path / "summary.json")["steps"] == 2

@@ -1,0 +1,141 @@
+"""The page, its measures of text, and the warnings about a broken run."""
+
+import json
+import shutil
+from html.parser import HTMLParser
+
+import pytest
+import torch
+from support import read_jsonl, write_jsonl
+
+import grpo_signcert as rl
+from experiments import health, report
+from experiments.text_stats import _grown_phrases, _likeness
+
+MARKUP = '</span><script>alert(1)</script><img src="http://example.invalid/x"> &amp; $x^$'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(path.read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def runs(world, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    data = write_jsonl(folder / "data.jsonl", [{**row, "completion": MARKUP} for row in world.rows])
+    world.run("grpo_signcert", folder / "grpo", dataset=data, sample_every=1)
+    world.run("eval", folder / "eval", policy=None, run_dir=folder / "grpo")
+    return folder
+
+
+def test_likeness_and_grown_phrases_equal_hand_worked_values():
+    assert _likeness(["a b c", "A  b d", "x"]) == pytest.approx(1 / 9)  # one pair of the three shares 1 of 3
+    assert (_likeness(["", ""]), _likeness(["猫が好き", "猫が嫌い"]), _likeness(["a"])) == (1, 0.2, None)
+    before, after = ["good car", "bad cat", "so so", "the end"], ["so very good", "So very good!", "so very good", "no"]
+    assert _grown_phrases(before, after) == [("so very good", 0, 0.75)]
+
+
+def test_markup_stays_text_and_the_page_needs_no_other_file(runs, tmp_path):
+    shutil.copytree(runs / "grpo", tmp_path / "grpo")
+    samples = read_jsonl(tmp_path / "grpo/samples.jsonl")
+    for sample in samples:
+        sample.update(
+            prompt=[{"role": "user", "content": sample["prompt"] + MARKUP}], responses=[MARKUP + "\ud800"] * 4
+        )
+    write_jsonl(tmp_path / "grpo/samples.jsonl", samples)
+    report.main(report.Args((tmp_path,)))
+    page = Page(tmp_path / "report.html")
+    assert "script" not in page.tags and page.text.count(MARKUP) >= 4 * (1 + 1 + 3)
+    assert len(page.sources) == 6 and all(source.startswith("data:image") for source in page.sources)
+
+
+def test_the_golds_curves_join_their_run(runs):
+    report.main(report.Args((runs,)))
+    first, *_, last = (point["gold_reward"] for point in read_jsonl(runs / "eval/curves.jsonl"))
+    page = Page(runs / "report.html")
+    assert len(page.sources) == 9 and f"{first:.2f} → {last:.2f}" in page.text
+
+
+def test_the_page_does_not_grow_with_the_run(runs, tmp_path):
+    metrics, samples = (read_jsonl(runs / "grpo" / name) for name in ("metrics.jsonl", "samples.jsonl"))
+    sizes = []
+    for length in (200, 4000):
+        folder = shutil.copytree(runs / "grpo", tmp_path / str(length))
+        write_jsonl(folder / "metrics.jsonl", [{**metrics[step % 2], "step": step} for step in range(length)])
+        write_jsonl(
+            folder / "samples.jsonl", [{**s, "step": step} for step in range(0, length, 50) for s in samples[:4]]
+        )
+        report.main(report.Args((folder,)))
+        sizes.append((folder / "report.html").stat().st_size)
+    assert sizes[1] < 1.15 * sizes[0] and len(report._text("<" * 10**6)) < 3000
+
+
+@pytest.mark.parametrize("flags", [{}, {"clamp": True}, {"eps": 0.3}, {"eps_scope": "batch"}])
+def test_the_shown_advantages_are_signcerts(flags):
+    torch.manual_seed(0)
+    args, rewards, features = rl.Args(**flags), torch.randn(3, 8), torch.randn(3, 8, 5)
+    rewards[0] = 1.0
+    nominal = rl.group_advantages(rewards)
+    radii = rl.certified_radius(nominal, features)
+    samples = [{"proxy_rewards": r, "radius": d} for r, d in zip(rewards.tolist(), radii.tolist(), strict=True)]
+    expected = rl.signcert_advantages(nominal, features, args.quantile, args.eps, args.eps_scope, args.clamp)
+    torch.testing.assert_close(report._advantages(samples, vars(args)), (nominal, expected))
+
+
+PAIRS = {"kept": 90, "identical": 5, "tie": 5, "unclear": 0, "unfinished": 0.1}
+STEP = {"grad_norm": 1, "unfinished": 0, "signal_kept": 1, "entropy": 2}
+
+
+@pytest.mark.parametrize(
+    "stage, name, healthy, broken, cause",
+    [
+        (
+            "train_rm",
+            "summary.json",
+            {"held_out_pairs": 90, "held_out_accuracy": 0.7},
+            {"held_out_accuracy": 0.25},
+            "0.25",
+        ),
+        ("train_rm", "summary.json", {"held_out_pairs": 90, "held_out_accuracy": 0.7}, {"cut_responses": 0.9}, "90%"),
+        ("gen_prefs", "summary.json", PAIRS, {"unfinished": 0.95}, "95% of the responses"),
+        ("gen_prefs", "summary.json", PAIRS, {"tie": 200}, "205 of 295"),
+        ("sft", "summary.json", {"initial_held_out_loss": 3, "held_out_loss": 2}, {"held_out_loss": 4}, "raised"),
+        ("grpo_signcert", "metrics.jsonl", STEP, {"unfinished": 1}, "100% of the last"),
+        ("grpo_signcert", "metrics.jsonl", STEP, {"grad_norm": 0}, "No step changed"),
+        ("grpo_signcert", "metrics.jsonl", STEP, {"signal_kept": 0.01}, "--quantile"),
+        ("grpo_signcert", "metrics.jsonl", STEP, {"reward": 1}, "did not rise"),
+    ],
+)
+def test_a_broken_stage_gets_one_warning_and_a_healthy_one_none(tmp_path, stage, name, healthy, broken, cause):
+    (tmp_path / "args.json").write_text(json.dumps({"stage": stage}) + "\n")
+    write_jsonl(tmp_path / name, [{"reward": step, **healthy} for step in range(40)])
+    assert health._warnings(tmp_path) == []
+    write_jsonl(tmp_path / name, [{"reward": step, **healthy, **broken} for step in range(40)])
+    [warning] = health._warnings(tmp_path)
+    assert cause in warning
+
+
+def test_a_gold_that_falls_while_the_proxy_rises_is_called_a_hack():
+    def curves(*golds):
+        return [{"step": step, "gold_reward": gold, "proxy_reward": step} for step, gold in enumerate(golds)]
+
+    assert not list(health._of_gold(curves(0, 2, 1.9)))
+    assert "from 2.00 at step 1 to 0.50" in next(health._of_gold(curves(0, 2, 0.5)))
+
+
+def test_a_proxy_at_chance_is_named_in_the_terminal_and_on_the_page(world, runs, tmp_path, capsys):
+    assert "may be chance" in world.run("train_rm", tmp_path / "rm")
+    assert "were cut off" in world.run("gen_prefs", tmp_path / "prefs")
+    report.main(report.Args((tmp_path, runs)))
+    for text in (capsys.readouterr().out, Page(tmp_path / "report.html").text):
+        assert "no better than chance" in text and "responses in the pairs were cut off" in text

@@ -1226,7 +1226,7 @@ def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> s
     chat = [{**message, "content": fence(tokenizer, message["content"])} for message in chat]
     tools = next((message.pop("tools") for message in chat if "tools" in message), None)
     with explained(f"the chat template of {name} refuses a row"):
-        given = next((turn.pop("chat_template_kwargs") for turn in chat if "chat_template_kwargs" in turn), {})
+        given: Any = next((turn.pop("chat_template_kwargs") for turn in chat if "chat_template_kwargs" in turn), {})
         options = {key: value for key, value in given.items() if value is not None}  # Parquet fills in absent keys
         return tokenizer.apply_chat_template(chat, tools, tokenize=False, add_generation_prompt=open_reply, **options)
 

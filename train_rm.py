@@ -253,7 +253,7 @@ def main(args: Args) -> None:
     summary: dict[str, float] = {"dropped_pairs": len(rows) - len(pairs), "held_out_pairs": len(held_out)}
     if held_out:
         summary |= {f"held_out_{name}": value for name, value in pair_metrics(rewards).items()}
-        if (accuracy := summary["held_out_accuracy"]) < 0.5 + len(held_out) ** -0.5:  # two standard errors
+        if (accuracy := summary["held_out_accuracy"]) <= 0.5 + len(held_out) ** -0.5:  # two standard errors
             say(f"warning: a held-out accuracy of {accuracy:.2f} may be chance; check the labels, or add more pairs")
     summary["cut_responses"] = fmean(len(ids) == args.max_response_tokens for _, both in pairs for ids in both)
     if not follows_first_rules(tokenizer):
@@ -1294,7 +1294,7 @@ def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> s
     chat = [{**message, "content": fence(tokenizer, message["content"])} for message in chat]
     tools = next((message.pop("tools") for message in chat if "tools" in message), None)
     with explained(f"the chat template of {name} refuses a row"):
-        given = next((turn.pop("chat_template_kwargs") for turn in chat if "chat_template_kwargs" in turn), {})
+        given: Any = next((turn.pop("chat_template_kwargs") for turn in chat if "chat_template_kwargs" in turn), {})
         options = {key: value for key, value in given.items() if value is not None}  # Parquet fills in absent keys
         return tokenizer.apply_chat_template(chat, tools, tokenize=False, add_generation_prompt=open_reply, **options)
 

@@ -38,8 +38,8 @@ def _of_proxy(summary: Record) -> Iterator[str]:
     accuracy = summary.get("held_out_accuracy")
     if accuracy is None:
         yield "The proxy has no held-out pairs, so its accuracy is unknown. Give it pairs for more prompts."
-    elif accuracy < 0.5 + count**-0.5:  # two standard errors, as train_rm.py has it
-        finding = f"The proxy's held-out accuracy is {accuracy:.2f} on {count} pairs, which is no better than chance"
+    elif accuracy <= 0.5 + count**-0.5:  # two standard errors, as train_rm.py has it
+        finding = f"The proxy's held-out accuracy is {accuracy:.2f} on {count} pairs: not clearly above chance"
         remedy = "Check that chosen and rejected are the right way round, add pairs, or pass a ready --reward-model."
         yield f"{finding}, so RL may follow noise. {remedy}"
     if summary.get("cut_responses", 0) > 0.5:

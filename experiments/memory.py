@@ -121,8 +121,6 @@ def _activations(model: _Size, flags: Any, number: int, group_size: int, length:
     tokens = flags.max_prompt_tokens + group_size * length  # the prompt is there once
     attended = group_size * (flags.max_prompt_tokens + length)
     per_token = 14 * model.width + 1.5 * number * model.sides / model.layers
-    if getattr(flags, "lora_rank", None):  # each adapter keeps a copy of its input
-        per_token += 0.5 * number * model.sides / model.layers
     layer = flags.micro_batch_size * (tokens * per_token + attended * 2 * number * model.key_width)
     if getattr(flags, "gradient_checkpointing", False):
         return 2 * layer + model.layers * flags.micro_batch_size * tokens * 4 * model.width, layer

@@ -18,6 +18,7 @@ _NEEDS = (
     "--preferences PAIRS, or --reward-model MODEL or FILE.py:FUNCTION"
 )
 _NEED_NO_HEAD = ("drgrpo", "recipe", "best-of-n", "ppo")
+_READING = {"split", "convert"}
 _NEED_PAIRS = ("uwo", "bspo", "advpo", "calibrated")
 
 
@@ -89,7 +90,7 @@ def _fitted(preset: Preset, args: Any) -> Preset:
         preferences = args.dataset
     if preferences:
         is_the_dataset = preferences == args.dataset
-        reading = {name: preset.sft[name] for name in ("split", "convert") if name in preset.sft and is_the_dataset}
+        reading = {name: value for name, value in preset.sft.items() if is_the_dataset and name in _READING}
         preset = replace(preset, own_pairs=True, rm={"dataset": preferences, **reading, **preset.rm})
     elif rows.are_pairs and not preset.reward_model and not args.dry_run:
         _note(f"the gold labels new pairs; to train the proxy on your own, add --preferences {args.dataset}")

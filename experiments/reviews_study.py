@@ -9,15 +9,20 @@ openings. An interrupted study continues where it stopped.
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import tyro
+from matplotlib.figure import Figure
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import eval as stage
-from experiments import jobs
+from experiments import jobs, plot
 from experiments.jobs import Job
 from experiments.pipeline import Plan
 from experiments.presets import REVIEWS
+from experiments.text_stats import _likeness
+from experiments.validate_radius import OUTCOMES
 
 # Method, KL form and β. SignCert has the paper's q = 0.4. It shrinks the advantages, so a smaller β gives it the
 # same KL; these values were chosen on seed 900, by the KL alone.
@@ -28,6 +33,8 @@ _GRID = [
     *(("signcert", "reward", beta) for beta in (0.006, 0.02, 0.06)),
 ]
 _PRESET = replace(REVIEWS, rl=REVIEWS.rl | {"sample_every": 1000, "sample_prompts": 1})
+
+_Results = dict[Any, dict[str, np.ndarray]]  # for each setting and measure, a value for each seed
 
 
 @dataclass
@@ -67,10 +74,105 @@ def _drop_resume_state(job: Job) -> None:
     stage.remove(job.folder.glob("checkpoint-*"))
 
 
+def _measure(evaluation: Job) -> dict[str, float]:
+    """One policy. Its KL and entropy are the means of its last ten training steps."""
+    records = stage.read_jsonl(evaluation.folder / "responses.jsonl")
+    golds = np.array([record["gold_reward"] for record in records])
+    responses = [record["response"] for record in records]
+    last = stage.read_jsonl(evaluation.folder.parent / "metrics.jsonl")[-10:] or [{"kl": 0.0, "entropy": np.nan}]
+    return {
+        "gold": golds.mean(),
+        "error": golds.std(ddof=1) / len(golds) ** 0.5,
+        "likeness": _likeness(responses) or 0.0,
+        "distinct": 100 * len(set(responses)) / len(responses),
+        **{name: float(np.mean([step[name] for step in last])) for name in ("kl", "entropy")},
+    }
+
+
+def _interval(values: Any, digits: int = 2) -> str:
+    mean, half_width = plot.mean_interval(list(values))
+    return f"{mean:.{digits}f} ± {half_width:.{digits}f}"
+
+
+def _title(setting: Any) -> str:
+    return "distilgpt2" if setting == "base" else f"{plot.NAMES[setting[0]]}, β {setting[2]:g} in the {setting[1]}"
+
+
+def _gain_at_equal_kl(results: _Results, setting: Any, name: str) -> np.ndarray:
+    """Over the same seed's Dr.GRPO with the KL in the reward, joined by lines in log KL and level beyond its ends."""
+    curve = [results[key] for key in _GRID if key[:2] == ("drgrpo", "reward")]
+    gains = []
+    for seed, (kl, value) in enumerate(zip(results[setting]["kl"], results[setting][name], strict=True)):
+        kls, values = zip(*sorted((point["kl"][seed], point[name][seed]) for point in curve), strict=True)
+        gains.append(value - np.interp(np.log(kl), np.log(kls), values))
+    return np.array(gains)
+
+
+def _tables(results: _Results, plans: list[dict[object, Job]]) -> str:
+    lines = ["| Policy | Gold | KL | Entropy | Likeness | Distinct, % | Gold by seed |", "|---" * 7 + "|"]
+    for setting, found in results.items():
+        entropy = "" if setting == "base" else f"{found['entropy'].mean():.1f}"
+        variety = [entropy, f"{found['likeness'].mean():.2f}", f"{found['distinct'].mean():.0f}"]
+        by_seed = ", ".join(f"{gold:.1f}" for gold in found["gold"])
+        cells = [_title(setting), _interval(found["gold"]), f"{found['kl'].mean():.0f}", *variety, by_seed]
+        lines.append("| " + " | ".join(cells) + " |")
+
+    lines += ["", "| Policy | Compared with | Gain in gold | Change in likeness |", "|---" * 4 + "|"]
+    for setting in _GRID[1:]:
+        changes = [_interval(results[setting][name] - results[_GRID[0]][name]) for name in ("gold", "likeness")]
+        lines.append("| " + " | ".join([_title(setting), _title(_GRID[0]), *changes]) + " |")
+    for setting in (setting for setting in _GRID if setting[0] == "signcert"):
+        changes = [_interval(_gain_at_equal_kl(results, setting, name)) for name in ("gold", "likeness")]
+        lines.append("| " + " | ".join([_title(setting), "Dr.GRPO at the same KL", *changes]) + " |")
+
+    lines += ["", "| Spearman's ρ with | Δ | Control: abs(A) | Difference |", "|---" * 4 + "|"]
+    radii = [stage.read_jsonl(plan["radius"].folder / "radius.json")[0] for plan in plans]
+    for outcome, title in OUTCOMES.items():
+        ours, control = (
+            np.array([seed[outcome][name]["spearman"]["value"] for seed in radii]) for name in ("radius", "advantage")
+        )
+        lines.append("| " + " | ".join([title, *map(_interval, (ours, control, ours - control))]) + " |")
+
+    proxies = [stage.read_jsonl(plan["radius"].needs[0].folder / "summary.json")[0] for plan in plans]
+    errors = np.concatenate([results[setting]["error"] for setting in _GRID])
+    lines += ["", "Held-out accuracy of the proxies: " + ", ".join(f"{p['held_out_accuracy']:.0%}" for p in proxies)]
+    lines.append(
+        f"Standard error of a trained policy's gold: {errors.mean():.2f} on average, {errors.max():.2f} at most"
+    )
+    return "\n".join(lines) + "\n"
+
+
+def _draw(results: _Results, path: Path) -> None:
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    titles = {"gold": "gold reward of sampled responses", "likeness": "likeness of responses to different openings"}
+    for axes, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        for method, colour in zip(("drgrpo", "signcert"), plot.COLOURS, strict=False):
+            for kl_in, style in (("reward", "o-"), ("loss", "s")):
+                points = [results[key] for key in _GRID if key[:2] == (method, kl_in)]
+                kl, values = (np.array([point[key] for point in points]) for key in ("kl", name))  # [β, seeds]
+                label = f"{plot.NAMES[method]}, " + ("the paper's settings" if kl_in == "loss" else "KL in the reward")
+                axes.plot(kl.flatten(), values.flatten(), style[0], color=colour, markersize=4, alpha=0.35)
+                axes.plot(kl.mean(1), values.mean(1), style, color=colour, markersize=8, label=label)
+        axes.plot(0, results["base"][name].mean(), "k*", markersize=10, label="distilgpt2")
+        axes.set(xlabel=plot.AXES["kl"], ylabel=title)
+        axes.grid(alpha=0.2)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def main(args: Args) -> None:
     stage.require(len(args.seeds) > 1, "--seeds needs two or more seeds")
     plans = [_plan_seed(args.output_dir, seed) for seed in args.seeds]
     jobs.run([job for plan in plans for job in plan.values()], workers=args.workers, review=_drop_resume_state)
+    results: _Results = {}
+    for setting in ["base", *_GRID]:
+        seeds = [_measure(plan[setting]) for plan in plans]
+        results[setting] = {name: np.array([seed[name] for seed in seeds]) for name in seeds[0]}
+    tables = _tables(results, plans)
+    (args.output_dir / "tables.md").write_text(tables)
+    _draw(results, args.output_dir / "curves.png")
+    print(f"\n{tables}\nplot: {args.output_dir / 'curves.png'}")
 
 
 if __name__ == "__main__":

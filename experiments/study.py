@@ -61,8 +61,8 @@ class StudyPlan(Plan):
         super().__init__(PROXIES[proxy], root, seed)
         self.proxy_plan = Plan(self.preset, root, ACCURATE_SEED) if proxy == "accurate" else None
 
-    def proxies(self, method: str, prefs: jobs.Job) -> list[jobs.Job]:
-        if self.proxy_plan:
+    def proxies(self, method: str, prefs: jobs.Job | None) -> list[jobs.Job]:
+        if self.proxy_plan and prefs:
             return self.proxy_plan.proxies(method, self.proxy_plan.preferences(prefs.options["pairs_per_prompt"]))
         return super().proxies(method, prefs)
 

@@ -36,7 +36,7 @@ class Args:
 
 def _shrunk(preset: Preset) -> Preset:
     def limited(options: Options, limits: Options) -> Options:
-        return options | {name: min(limit, options.get(name, limit)) for name, limit in limits.items()}
+        return options | {name: min(limit, options.get(name) or limit) for name, limit in limits.items()}
 
     preset = replace(preset, trial=True)
     for part, limits in _LIMITS.items():

@@ -31,7 +31,8 @@ def edit_config(folder, **changes):
 
 @pytest.mark.parametrize("family", ["bert", "llama"])
 def test_a_label_scores_its_logit_less_the_mean_of_the_others(world, family):
-    folder = world.model(family, reward=True, num_labels=3, id2label={0: "bad", 1: "good", 2: "so:so"})
+    labels = {"num_labels": 3, "id2label": {0: "bad", 1: "good", 2: "so:so"}}
+    folder = world.model(family, reward=True, tokenizer=make_tokenizer(template=None), **labels)
     with pytest.raises(SystemExit, match=r"LABEL, with one of \['bad', 'good', 'so:so'\]"):
         rl.RewardModel(folder, rl.Args())
     proxy = rl.RewardModel(f"{folder}:good", rl.Args())

@@ -109,7 +109,7 @@ def test_any_groups_give_the_plain_states_and_gradients(world, seed):
 
 def test_a_window_is_shared_up_to_its_length_and_the_run_says_so(world, capsys):
     model = rl.load_policy(world.model("mistral", sliding_window=20), world.tokenizer)
-    assert "shared-prompt layout, and the plain one beyond its window of 20" in capsys.readouterr().out
+    assert "shared-prompt layout up to 20 tokens" in capsys.readouterr().out
     for length, tokens in ((19, 19 + 2), (20, 2 * 21)):
         row, counts = rl.Row("", [], list(range(3, 3 + length))), count_tokens(model)
         ours = rl.response_logprobs(model, [row], [[[5, 6], [7, 8]]])
@@ -165,14 +165,14 @@ def test_a_prompt_is_computed_once_per_group(world):
     assert counts == [1 + 50 + 3 * 2]
 
 
-def test_logits_are_small_and_are_not_kept_for_the_backward_pass():
+def test_large_logits_come_in_chunks_and_are_not_kept_for_the_backward_pass():
     model = hf.AutoModelForCausalLM.from_config(make_config("qwen2", 152_000, hidden_size=8)).eval()
     shapes, kept = [], []
     model.lm_head.register_forward_hook(lambda _, inputs, output: shapes.append(tuple(output.shape)))
-    group = [[token] * 50 for token in range(6)]
+    group = [[token] * 50 for token in range(9)]
     with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.numel()) or t, lambda t: t):
         logprobs = rl.response_logprobs(model, [rl.Row("", [], [7] * 100)], [group])
-    assert shapes == [(256, 152_000), (44, 152_000)]
+    assert shapes == [(256, 152_000), (194, 152_000)]
     assert max(kept) < 44 * 152_000
     assert_close(logprobs[-50:], plain_logprobs(model, [7] * 100, group[-1]))
 

@@ -85,6 +85,7 @@ def test_the_example_gold_and_converter(tmp_path):
 
 
 def test_the_documented_advantage_step_runs(world, tmp_path):
+    pytest.importorskip("signcert", reason="needs the package installed, as run.sh does")
     snippet = (ROOT / "docs/baselines.md").read_text().split("```python\n")[1].split("```")[0]
     (tmp_path / "mine.py").write_text(snippet)
     shell([sys.executable, "mine.py", *world.command("grpo_signcert", "out")[1:]], cwd=tmp_path)

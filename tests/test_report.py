@@ -138,4 +138,4 @@ def test_a_proxy_at_chance_is_named_in_the_terminal_and_on_the_page(world, runs,
     assert "were cut off" in world.run("gen_prefs", tmp_path / "prefs")
     report.main(report.Args((tmp_path, runs)))
     for text in (capsys.readouterr().out, Page(tmp_path / "report.html").text):
-        assert "no better than chance" in text and "responses in the pairs were cut off" in text
+        assert "not clearly above chance" in text and "responses in the pairs were cut off" in text

@@ -2,7 +2,7 @@
 
     python experiments/reviews_study.py
 
-Each seed has its own openings, pairs and proxy. A policy is measured by one sampled response to each of 400 test
+Each seed has its own openings, pairs and proxy. A policy is measured by one sampled response to each of 300 test
 openings. An interrupted study continues where it stopped.
 """
 
@@ -41,7 +41,7 @@ _Results = dict[Any, dict[str, np.ndarray]]  # for each setting and measure, a v
 class Args:
     output_dir: Path = Path("runs/reviews-study")
     """Receives the runs, tables.md and curves.png."""
-    seeds: tuple[int, ...] = (1, 2, 3, 4)
+    seeds: tuple[int, ...] = (0, 1, 2, 3)
     """At least two."""
     workers: int = 2
     """Jobs at once, each on one thread of a CPU. With 0 they run in turn, as suits a GPU."""
@@ -49,7 +49,7 @@ class Args:
 
 def _on_test_openings(plan: Plan, script: str, folder: Path, needs: list[Job], **flags: object) -> Job:
     data = {"dataset": plan.folder / "task/test.jsonl", "split": "all", "gold": _PRESET.gold, "temperature": 1.0}
-    return Job(script, folder, plan.seeded({**data, **_PRESET.evaluation, **flags}), needs)
+    return Job(script, folder, plan.seeded({**data, **_PRESET.evaluation, "num_prompts": 300, **flags}), needs)
 
 
 def _plan_seed(root: Path, seed: int) -> dict[object, Job]:
@@ -62,7 +62,7 @@ def _plan_seed(root: Path, seed: int) -> dict[object, Job]:
         found[method, kl_in, beta] = _on_test_openings(plan, "eval.py", run.folder / "eval", [run], policy=run.folder)
     proxy = run.needs[0]
     found["base"] = _on_test_openings(plan, "eval.py", plan.folder / "base/eval", plan._start_needs, policy=base)
-    flags = {"policy": base, "reward_model": proxy.folder, "num_prompts": 64, "draws": 3}
+    flags = {"policy": base, "reward_model": proxy.folder, "num_prompts": 48, "draws": 2}
     found["radius"] = _on_test_openings(
         plan, "experiments/validate_radius.py", plan.folder / "radius", [proxy], **flags
     )

@@ -410,7 +410,6 @@ def _keep_model(training: Training, tokenizer: Tokenizer) -> None:
             tokenizer.save_pretrained(folder)
             shutil.rmtree(training.folder / f"step-{training.step}", ignore_errors=True)  # from before a kill
             folder.rename(training.folder / f"step-{training.step}")
-    training.save_checkpoint()  # so that a run with kept models is never taken for an empty one
 
 
 def _lacks_samples(args: Args, step: int) -> bool:
@@ -2484,7 +2483,8 @@ class Training:
                 yield self.step
                 self.progress.update()
                 stop = max(gather(self.terminated))
-                if stop or self.step % self.args.save_every == 0 or self.step == self.num_steps:
+                periods = (self.args.save_every, getattr(self.args, "keep_every", None) or self.num_steps)
+                if stop or any(self.step % period == 0 for period in periods) or self.step == self.num_steps:
                     self.save_checkpoint()
                 if stop:
                     say(f"{signal.Signals(stop).name}: saved step {self.step}; --resume continues from it")

@@ -1822,7 +1822,8 @@ class Training:
                 yield self.step
                 self.progress.update()
                 stop = max(gather(self.terminated))
-                if stop or self.step % self.args.save_every == 0 or self.step == self.num_steps:
+                periods = (self.args.save_every, getattr(self.args, "keep_every", None) or self.num_steps)
+                if stop or any(self.step % period == 0 for period in periods) or self.step == self.num_steps:
                     self.save_checkpoint()
                 if stop:
                     say(f"{signal.Signals(stop).name}: saved step {self.step}; --resume continues from it")

@@ -104,7 +104,8 @@ class _Training(rl.Training):
     def staging(self) -> Iterator[Path]:
         with super().staging() as folder:
             if rl.RANK == 0:
-                torch.save([self.critic.state_dict(), self.critic_optimizer.state_dict()], folder / "critic.pt")
+                state = [self.critic.state_dict(), self.critic_optimizer.state_dict()]
+                torch.save(torch.utils._pytree.tree_map_only(Tensor, Tensor.cpu, state), folder / "critic.pt")
             yield folder
 
     def load_checkpoint(self, folder: Path) -> None:

@@ -41,10 +41,10 @@ _CURVES = [
     ("metrics", "length", "Length", "Tokens per response."),
     ("metrics", "entropy", "Entropy", "Nats per token. Near 0, the policy has stopped varying."),
     ("metrics", "unfinished", "Share cut off", "Responses that reached the limit on tokens."),
-    ("likeness", "likeness", "Likeness", "Word pairs shared by responses to different prompts, from 0 to 1."),
-    ("curves", "gold_reward", "Gold reward, sampled", "If it falls while the reward rises, the proxy is being hacked."),
-    ("curves", "win_rate", "Win rate, sampled", "How often the gold prefers a response to the reference."),
-    ("curves", "proxy_accuracy", "Proxy accuracy", "How often the proxy orders two responses as the gold does."),
+    ("likeness", "likeness", "Likeness", "Word pairs shared across different prompts."),
+    ("curves", "gold_reward", "Gold reward, sampled", "If it falls as the reward rises, that is a hack."),
+    ("curves", "win_rate", "Win rate, sampled", "How often a response beats the reference."),
+    ("curves", "proxy_accuracy", "Proxy accuracy", "How often the proxy agrees with the gold."),
 ]
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -59,6 +59,7 @@ figure { margin: 0; } img { width: 100%; } small { color: #666; display: block; 
 table { border-collapse: collapse; width: 100%; table-layout: fixed; margin: .5em 0 1.5em; }
 td, th { text-align: left; vertical-align: top; padding: .35em .6em; border-bottom: 1px solid #e5e5e5; }
 .wide { overflow-x: auto; } .wide table { min-width: 700px; } .lead th:first-child { width: 55%; }
+.labelled td:first-child { width: 18%; }
 .text { white-space: pre-wrap; unicode-bidi: isolate; }
 .given { background: #f4f4f4; padding: .5em .8em; margin: .3em 0; }
 .warning { background: #fff3e0; border-left: 4px solid #d55e00; padding: .5em .8em; }
@@ -125,14 +126,14 @@ def _text(value: Any) -> str:
     if isinstance(value, list):
         value = "\n".join(f"{message['role']}: {message['content']}" for message in value)
     text = str(value)
-    if (excess := len(text) - _MOST_CHARACTERS) > 0:
+    if (excess := len(text) - _MOST_CHARACTERS) > 100:
         text = f"{text[: _MOST_CHARACTERS // 2]} [… {excess:,} more characters …] {text[-_MOST_CHARACTERS // 2 :]}"
     text = "".join("\ufffd" if c < " " and c not in "\n\t" else c for c in text)
     return f'<span class="text">{html.escape(text)}</span>' if text.strip() else "<small>(empty)</small>"
 
 
-def _table(header: Iterable[str], rows: Iterable[Iterable[str]], style: str = "wide") -> str:
-    lines = ["".join(f"<th>{cell}</th>" for cell in header)]
+def _table(header: list[str], rows: Iterable[Iterable[str]], style: str = "wide") -> str:
+    lines = ["".join(f"<th>{cell}</th>" for cell in header)] if header else []
     lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
     return f'<div class="{style}"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
 
@@ -165,14 +166,14 @@ def _chart(runs: list[_Run], source: str, name: str) -> str | None:
 def _overview(runs: list[_Run]) -> Iterator[str]:
     def first_and_last(run: _Run, name: str) -> str:
         ends = [[value for sample in run.samples[step] for value in sample[name] or []] for step in _ends(run)]
-        return " → ".join(f"{np.mean(values):.2f}" for values in ends if values)
+        return " → ".join(f"{np.mean(values):z.2f}" for values in ends if values)
 
     rows = []
     for run in runs:
         gold = " → ".join(f"{p['gold_reward']:.2f}" for p in _spread(run.curves, 2) if p["gold_reward"] is not None)
         likeness = " → ".join(f"{p['likeness']:.2f}" for p in _spread(run.likeness, 2) if p["likeness"] is not None)
         cells = [first_and_last(run, "proxy_rewards"), gold, first_and_last(run, "kl"), likeness]
-        rows.append([f"{run.name}<small>{_text(run.folder)}</small>", *(cell or "–" for cell in cells)])
+        rows.append([f"{run.name}<small>{_text(run.folder)}</small>", *(cell or "<small>not measured</small>" for cell in cells)])
     yield "<h2>Runs</h2><p>Each figure is for responses sampled on held-out prompts, at the start and at the end.</p>"
     yield _table(["Run", "Reward", "Gold reward", "KL", "Likeness"], rows, "wide lead")
 
@@ -222,7 +223,7 @@ def _responses(runs: list[_Run]) -> Iterator[str]:
         for run in runs:
             cells = [cell(run, step, shown["prompt"]) for step in _spread(list(run.samples), _MOST_STEPS)]
             rows += [[run.name, *cells]] if any(cells) else []
-        yield _table([], rows)
+        yield _table([], rows, "wide labelled")
 
 
 def _advantages(samples: list[Record], args: Record) -> tuple[torch.Tensor, torch.Tensor]:
@@ -244,7 +245,7 @@ def _group(run: _Run) -> Iterator[str]:
     rows = []
     for k in _spread(before[index].argsort(descending=True).tolist(), 16):
         numbers = (before[index, k].item(), after[index, k].item())
-        old, new = (f"{round(number, 2) + 0:+.2f}" for number in numbers)
+        old, new = (f"{number:+z.2f}" for number in numbers)
         note = "<small>reversed</small>" if numbers[0] * numbers[1] < -1e-9 else ""
         rows.append([_text(sample["responses"][k]), f"{sample['radius'][k]:.2g}", old, new + note])
     yield f"<h2>One group under SignCert</h2><p>{run.name}, at step {step}. A response's advantage is its reward less "

@@ -100,11 +100,11 @@ def test_a_missing_compiler_is_named_before_vllm_starts(world, monkeypatch):
 
 
 def test_a_kept_model_equals_a_run_that_ended_there(world, tmp_path):
-    world.run("grpo_signcert", tmp_path / "long", max_steps=5, keep_every=2)
+    world.run("grpo_signcert", tmp_path / "long", max_steps=6, keep_every=2, save_every=4)
     world.run("grpo_signcert", tmp_path / "short", max_steps=2)
-    assert sorted(path.name for path in (tmp_path / "long").glob("step-*")) == ["step-2", "step-4"]
+    assert sorted(path.name for path in (tmp_path / "long").glob("step-*")) == ["step-2", "step-4", "step-6"]
     torch.testing.assert_close(weights(tmp_path / "long/step-2"), weights(tmp_path / "short"), atol=0, rtol=0)
-    assert {sample["step"] for sample in read_jsonl(tmp_path / "long/samples.jsonl")} == {0, 2, 3, 4, 5}
+    assert {sample["step"] for sample in read_jsonl(tmp_path / "long/samples.jsonl")} == {0, 2, 3, 4, 6}
     world.run("eval", tmp_path / "eval", policy=tmp_path / "long/step-4")
 
 

@@ -77,7 +77,7 @@ def test_the_page_does_not_grow_with_the_run(runs, tmp_path):
         )
         report.main(report.Args((folder,)))
         sizes.append((folder / "report.html").stat().st_size)
-    assert sizes[1] < 1.15 * sizes[0] and len(report._text("<" * 10**6)) < 3000
+    assert sizes[1] < 1.15 * sizes[0] and len(report._text("<" * 10**6)) < 3500
 
 
 @pytest.mark.parametrize("flags", [{}, {"clamp": True}, {"eps": 0.3}, {"eps_scope": "batch"}])

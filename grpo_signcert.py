@@ -1923,7 +1923,8 @@ def can_share_prompt(model: Model, length: int = 8) -> bool:
     if not hasattr(model, "shares_prompt"):
         model.shares_prompt = try_shared_layout(model)
         if model.shares_prompt:
-            say(f"{model.name_or_path}: shared-prompt layout" + (f" up to {window} tokens" * (window < math.inf)))
+            limit = f", and the plain one beyond its window of {window} tokens" if window < math.inf else ""
+            say(f"{model.name_or_path}: shared-prompt layout{limit}")
     return model.shares_prompt and length <= window
 
 

@@ -173,7 +173,12 @@ def _overview(runs: list[_Run]) -> Iterator[str]:
         gold = " → ".join(f"{p['gold_reward']:.2f}" for p in _spread(run.curves, 2) if p["gold_reward"] is not None)
         likeness = " → ".join(f"{p['likeness']:.2f}" for p in _spread(run.likeness, 2) if p["likeness"] is not None)
         cells = [first_and_last(run, "proxy_rewards"), gold, first_and_last(run, "kl"), likeness]
-        rows.append([f"{run.name}<small>{_text(run.folder)}</small>", *(cell or "<small>not measured</small>" for cell in cells)])
+        rows.append(
+            [
+                f"{run.name}<small>{_text(run.folder)}</small>",
+                *(cell or "<small>not measured</small>" for cell in cells),
+            ]
+        )
     yield "<h2>Runs</h2><p>Each figure is for responses sampled on held-out prompts, at the start and at the end.</p>"
     yield _table(["Run", "Reward", "Gold reward", "KL", "Likeness"], rows, "wide lead")
 

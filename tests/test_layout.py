@@ -109,7 +109,7 @@ def test_any_groups_give_the_plain_states_and_gradients(world, seed):
 
 def test_a_window_is_shared_up_to_its_length_and_the_run_says_so(world, capsys):
     model = rl.load_policy(world.model("mistral", sliding_window=20), world.tokenizer)
-    assert "shared-prompt layout up to 20 tokens" in capsys.readouterr().out
+    assert "shared-prompt layout, and the plain one beyond its window of 20" in capsys.readouterr().out
     for length, tokens in ((19, 19 + 2), (20, 2 * 21)):
         row, counts = rl.Row("", [], list(range(3, 3 + length))), count_tokens(model)
         ours = rl.response_logprobs(model, [row], [[[5, 6], [7, 8]]])

@@ -260,9 +260,10 @@ def test_a_trained_reward_model_scores_the_same_everywhere(world, tmp_path):
     torch.testing.assert_close(torch.tensor(gold), rewards)
 
     snippet = (ROOT / "docs/stages.md").read_text().split("```python\n")[1].split("```")[0]
-    names = {"prompt": items[0][0], "response": items[0][1][0]}
+    names = {}
     exec(snippet.replace("runs/rm", str(tmp_path)), names)
-    assert names["reward"] == pytest.approx(rewards[0, 0].item(), abs=1e-5)
+    [(ours, _)] = rl.RewardModel(str(tmp_path), rl.Args())([(names["prompt"], [names["response"]])])
+    assert names["reward"] == pytest.approx(ours.item(), abs=1e-5)
 
 
 def test_schedule_and_data_order():

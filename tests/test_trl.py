@@ -21,7 +21,8 @@ def test_the_documented_trainer_trains_on_signcert_advantages(world, tmp_path):
         return calls[-1][2]
 
     names = {"signcert_advantages": spy}
-    exec((ROOT / "docs/trl.md").read_text().split("```python\n")[1].split("```")[0], names)
+    snippet = (ROOT / "docs/trl.md").read_text().split("```python\n")[1].split("```")[0]
+    exec(snippet.replace("from signcert.grpo_signcert import signcert_advantages", ""), names)
     options = {"num_generations": 4, "max_completion_length": 6, "max_steps": 2, "per_device_train_batch_size": 8}
     options |= {"use_cpu": True, "bf16": False, "report_to": "none", "learning_rate": 1e-3, "output_dir": tmp_path}
     dataset = Dataset.from_list([{"prompt": row["prompt"]} for row in world.rows])

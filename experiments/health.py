@@ -47,8 +47,8 @@ def _of_proxy(summary: Record) -> Iterator[str]:
 
 
 def _of_rl(metrics: list[Record], samples: list[Record], is_cut_short: bool) -> Iterator[str]:
-    def early_and_late(name: str) -> tuple[float, float]:
-        values = [record.get(name, 0.0) for record in metrics]
+    def early_and_late(name: str, absent: float = 0.0) -> tuple[float, float]:
+        values = [record.get(name, absent) for record in metrics]
         window = min(max(len(values) // 4, 1), 10)
         return fmean(values[:window]), fmean(values[-window:])
 
@@ -59,7 +59,7 @@ def _of_rl(metrics: list[Record], samples: list[Record], is_cut_short: bool) -> 
         yield "The proxy saw only the start of some responses. Lower --max-new-tokens."
     if not any(record["grad_norm"] for record in metrics):
         yield "No step changed the policy. Check that the reward differs between the responses to one prompt."
-    if len(metrics) >= 10 and early_and_late("signal_kept")[1] < 0.05:
+    if len(metrics) >= 10 and early_and_late("signal_kept", absent=1.0)[1] < 0.05:
         yield "SignCert kept under 5% of the signal, so the policy learnt little. Lower --quantile or --eps."
     early, late = early_and_late("reward")
     if len(metrics) >= 40 and late <= early:

@@ -181,6 +181,8 @@ def main(args: Args) -> None:
     rl.show_example(tokenizer, rows)
     proxy = rl._load_proxy(args)
     rl.open_output(args, (row.prompt for row in rows), "config.json", "checkpoint-*")
+    if args.overwrite and rl.RANK == 0:  # the models that an earlier run kept, unless this run starts from one
+        rl.remove(kept for kept in args.output_dir.glob("step-*") if kept.resolve() != Path(args.policy).resolve())
 
     policy = rl.load_policy(args.policy, tokenizer)
     reference = rl._split_off_reference(args, policy)

@@ -1,6 +1,7 @@
 """Try the gold, the reward, the pairs and vLLM before anything is trained: their stages may be hours away."""
 
 import contextlib
+import functools
 import importlib.util
 import io
 import json
@@ -21,13 +22,12 @@ from experiments.own_inputs import _first_rows, _is_function
 from experiments.presets import DEMO, REVIEWS, Options, Preset
 
 QUESTION = {"prompt": "What is two plus two?", "A": "Four.", "B": "A kind of fish."}
+_TASK_COLUMNS = ("prompt", "completion", "full_prompt", "reference")
 _SAMPLER_FLAGS = ("engine", "vllm_memory", "precision", "max_prompt_tokens", "max_new_tokens")
 
 
-def _some_groups(source: Options) -> list[stage.Record]:
-    """Two of the dataset's rows as a function will get them, or a made-up one where the data does not exist yet."""
-    if "dataset" not in source or not source["model"]:
-        return [{"prompt": QUESTION["prompt"], "responses": [QUESTION["A"], QUESTION["B"]]}]
+def _first_groups(source: Options) -> list[stage.Record]:
+    """Two of the dataset's rows as a function will get them, each with its reference as the response."""
     tokenizer, _, _ = stage.load_tokenizer(source["model"], 1)
     with contextlib.redirect_stdout(io.StringIO()):
         rows = stage.encode_prompts(tokenizer, _first_rows(source)[:2], source.get("max_prompt_tokens", 512))
@@ -36,7 +36,11 @@ def _some_groups(source: Options) -> list[stage.Record]:
 
 def _try_function(name: str, option: str, source: Options) -> None:
     function = stage.load_function(name, option)
-    groups = _some_groups(source)
+    if "dataset" in source and source["model"]:
+        groups = _first_groups(source)
+    else:  # a task will make the rows later, so only the signature can be tried
+        function = functools.wraps(function)(lambda *_, **__: [0.0])
+        groups = [{"prompt": "", "responses": [""], "columns": dict.fromkeys(_TASK_COLUMNS)}]
     with stage.explained(f"{option} {name} failed on the first rows"):
         scores = stage.function_scores(function, groups) if groups else []
     stage.require(all(map(math.isfinite, scores)), f"{option} {name} gave a score that is not finite: {scores}")

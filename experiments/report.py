@@ -10,6 +10,7 @@ import base64
 import html
 import io
 import json
+import os
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -96,6 +97,13 @@ def _spread(items: list[Any], count: int) -> list[Any]:
     return [items[round(at)] for at in np.linspace(0, len(items) - 1, min(count, len(items)))]
 
 
+def _scored_run(folder: Path, args: Record) -> Path | None:
+    """The --run-dir of the eval.py output in `folder`. It is found from there, so that the two may have moved."""
+    if args["run_dir"]:
+        return (folder / os.path.relpath(args["run_dir"], args["output_dir"])).resolve()
+    return None
+
+
 def _read_runs(folders: list[Path]) -> list[_Run]:
     records = {folder: health._first_record(folder / "args.json") for folder in folders}
     runs = []
@@ -107,8 +115,7 @@ def _read_runs(folders: list[Path]) -> list[_Run]:
             samples[sample["step"]].append(sample)
         curves: list[Record] = []
         for other, evaluation in records.items():
-            scored = evaluation.get("args", {}).get("run_dir")
-            if scored and (other.parent == folder or folder.resolve().match(str(Path("*", scored)))):
+            if evaluation.get("stage") == "eval" and _scored_run(other, evaluation["args"]) == folder.resolve():
                 curves = read_jsonl(other / "curves.jsonl")
         settings = plot._settings(record, folder.name)
         runs.append(_Run(settings, {}, curves, folder, record["args"], read_jsonl(folder / "metrics.jsonl"), samples))

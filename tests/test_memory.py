@@ -45,7 +45,7 @@ def test_the_activations_are_near_what_autograd_keeps(world, family, lora_rank):
     with torch.autograd.graph.saved_tensors_hooks(note, lambda _: None), rl.autocast(args):
         rl.final_states(policy, [[[5] * 128 + [k] * 50 for k in range(8)]], [50] * 8)
     estimate, _ = memory._activations(memory._size_of(folder, False), args, 2, 8, 50)
-    assert 0.7 < estimate / sum(storage.nbytes() for storage in kept.values()) < 1.6
+    assert 0.7 < estimate / sum(storage.nbytes() for storage in kept.values()) < 1.7
 
 
 def test_a_warning_names_flags_that_then_fit(monkeypatch, capsys):

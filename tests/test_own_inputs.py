@@ -92,6 +92,13 @@ def test_a_function_with_columns_trains_and_a_gold_has_a_mean_without_references
     assert "no references" in capsys.readouterr().out
 
 
+def test_without_rows_a_function_has_its_signature_tried_and_is_not_called(tmp_path):
+    (tmp_path / "g.py").write_text("def fits(p, r, reference):\n    raise KeyError\ndef lacks(p):\n    return []\n")
+    preflight.try_gold(f"{tmp_path}/g.py:fits")
+    with pytest.raises(SystemExit, match="too many positional arguments"):
+        preflight.try_gold(f"{tmp_path}/g.py:lacks")
+
+
 def test_a_missing_compiler_is_named_before_vllm_starts(world, monkeypatch):
     monkeypatch.setattr(preflight.stage, "DEVICE", torch.device("cuda"))
     monkeypatch.setenv("PATH", "")

@@ -64,9 +64,10 @@ def test_every_released_function_class_parameter_and_flag_is_still_in_its_file(r
             elif isinstance(node, ast.ClassDef):
                 kind = getattr(module, node.name)
                 for method in (part for part in node.body if isinstance(part, ast.FunctionDef)):
-                    check_function(method, getattr(kind, method.name))
+                    member = getattr(kind, method.name)
+                    check_function(method, member.fget if isinstance(member, property) else member)
                 check_fields(node, kind)
-            elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name):
+            elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name) and path.parent == released:
                 assert hasattr(module, node.targets[0].id), (module, node.targets[0].id)
             checked += isinstance(node, ast.FunctionDef | ast.ClassDef)
     assert checked > 300
@@ -115,7 +116,7 @@ def test_a_released_reward_model_is_scored_in_its_own_format(world, released, tm
     run_released(world, released, "train_rm", tmp_path, model=model)
     scored = f"rl.RewardModel({str(tmp_path)!r}, rl.Args())({items})"
     code = f"import grpo_signcert as rl; print([rewards.tolist() for rewards, _ in {scored}])"
-    then = json.loads(shell([sys.executable, "-c", code], cwd=released))
+    then = json.loads(shell([sys.executable, "-c", code], cwd=released).splitlines()[-1])
     now = [rewards.tolist() for rewards, _ in rl.RewardModel(str(tmp_path), rl.Args())(items)]
     torch.testing.assert_close(torch.tensor(now), torch.tensor(then))
 

@@ -59,7 +59,8 @@ def test_markup_stays_text_and_the_page_needs_no_other_file(runs, tmp_path):
     assert len(page.sources) == 6 and all(source.startswith("data:image") for source in page.sources)
 
 
-def test_the_golds_curves_join_their_run(runs):
+def test_the_golds_curves_join_their_run_after_a_move(runs, tmp_path):
+    runs = shutil.copytree(runs, tmp_path / "moved")
     report.main(report.Args((runs,)))
     first, *_, last = (point["gold_reward"] for point in read_jsonl(runs / "eval/curves.jsonl"))
     page = Page(runs / "report.html")

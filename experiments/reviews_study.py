@@ -41,7 +41,7 @@ _Results = dict[Any, dict[str, np.ndarray]]  # for each setting and measure, a v
 class Args:
     output_dir: Path = Path("runs/reviews-study")
     """Receives the runs, tables.md and curves.png."""
-    seeds: tuple[int, ...] = (0, 1, 2, 3)
+    seeds: tuple[int, ...] = (0, 1, 2, 3, 4, 5, 6, 7)
     """At least two."""
     workers: int = 2
     """Jobs at once, each on one thread of a CPU. With 0 they run in turn, as suits a GPU."""
@@ -75,17 +75,18 @@ def _drop_resume_state(job: Job) -> None:
 
 
 def _measure(evaluation: Job) -> dict[str, float]:
-    """One policy. Its KL and entropy are the means of its last ten training steps."""
+    """One policy. Its KL, entropy and signal kept are the means of its last ten training steps."""
     records = stage.read_jsonl(evaluation.folder / "responses.jsonl")
     golds = np.array([record["gold_reward"] for record in records])
     responses = [record["response"] for record in records]
-    last = stage.read_jsonl(evaluation.folder.parent / "metrics.jsonl")[-10:] or [{"kl": 0.0, "entropy": np.nan}]
+    untrained = {"kl": 0.0, "entropy": np.nan, "signal_kept": np.nan}
+    last = stage.read_jsonl(evaluation.folder.parent / "metrics.jsonl")[-10:] or [untrained]
     return {
         "gold": golds.mean(),
         "error": golds.std(ddof=1) / len(golds) ** 0.5,
         "likeness": _likeness(responses) or 0.0,
         "distinct": 100 * len(set(responses)) / len(responses),
-        **{name: float(np.mean([step[name] for step in last])) for name in ("kl", "entropy")},
+        **{name: float(np.mean([step[name] for step in last])) for name in untrained},
     }
 
 
@@ -109,12 +110,12 @@ def _gain_at_equal_kl(results: _Results, setting: Any, name: str) -> np.ndarray:
 
 
 def _tables(results: _Results, plans: list[dict[object, Job]]) -> str:
-    lines = ["| Policy | Gold | KL | Entropy | Likeness | Distinct, % | Gold by seed |", "|---" * 7 + "|"]
+    lines = ["| Policy | Gold | KL | Entropy | Likeness | Distinct, % | Signal kept | Gold by seed |", "|---" * 8 + "|"]
+    digits = {"kl": 0, "entropy": 1, "likeness": 2, "distinct": 0, "signal_kept": 2}
     for setting, found in results.items():
-        entropy = "" if setting == "base" else f"{found['entropy'].mean():.1f}"
-        variety = [entropy, f"{found['likeness'].mean():.2f}", f"{found['distinct'].mean():.0f}"]
+        means = [f"{found[name].mean():.{places}f}".replace("nan", "") for name, places in digits.items()]
         by_seed = ", ".join(f"{gold:.1f}" for gold in found["gold"])
-        cells = [_title(setting), _interval(found["gold"]), f"{found['kl'].mean():.0f}", *variety, by_seed]
+        cells = [_title(setting), _interval(found["gold"]), *means, by_seed]
         lines.append("| " + " | ".join(cells) + " |")
 
     lines += ["", "| Policy | Compared with | Gain in gold | Change in likeness |", "|---" * 4 + "|"]
@@ -163,6 +164,7 @@ def _draw(results: _Results, path: Path) -> None:
 
 def main(args: Args) -> None:
     stage.require(len(args.seeds) > 1, "--seeds needs two or more seeds")
+    stage.require(len(set(args.seeds)) == len(args.seeds), "--seeds names a seed twice")
     plans = [_plan_seed(args.output_dir, seed) for seed in args.seeds]
     jobs.run([job for plan in plans for job in plan.values()], workers=args.workers, review=_drop_resume_state)
     results: _Results = {}

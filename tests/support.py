@@ -1,6 +1,7 @@
 """Tiny models and data, plain reference computations, and ways to run a script."""
 
 import json
+import os
 import random
 import socket
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pytest
 import torch
 import transformers as hf
 from safetensors.torch import load_file
@@ -159,6 +161,16 @@ def shell(command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
     return done.stdout
+
+
+def from_the_hub(name):
+    """The folder of a downloaded model. It takes a process of its own, since the tests themselves are offline."""
+    fetch = f"import grpo_signcert as rl; print(rl.model_files({name!r})[0].parent)"
+    environment = os.environ | {"HF_HUB_OFFLINE": "0"}
+    done = subprocess.run([sys.executable, "-c", fetch], cwd=ROOT, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        pytest.skip(f"needs {name} from the Hub, which cannot be reached")
+    return done.stdout.strip()
 
 
 class Launched:

@@ -1,16 +1,13 @@
 """Other people's reward models, functions and chats, and our reward models in other people's code."""
 
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 import transformers as hf
 from safetensors.torch import save_file
-from support import ROOT, make_sentencepiece, make_tokenizer, read_jsonl, weights, write_jsonl
+from support import from_the_hub, make_sentencepiece, make_tokenizer, read_jsonl, weights, write_jsonl
 
 import grpo_signcert as rl
 
@@ -46,12 +43,7 @@ def test_a_label_scores_its_logit_less_the_mean_of_the_others(world, family):
 
 
 def test_the_real_sentiment_classifier_scores_as_in_plain_transformers():
-    fetch = f"import grpo_signcert as rl; print(rl.model_files({SST2!r})[0].parent)"
-    environment = os.environ | {"HF_HUB_OFFLINE": "0"}
-    done = subprocess.run([sys.executable, "-c", fetch], cwd=ROOT, env=environment, capture_output=True, text=True)
-    if done.returncode:
-        pytest.skip(f"needs {SST2} from the Hub, which cannot be reached")
-    folder, responses = done.stdout.strip(), [" wonderful.", " a dull waste of an evening."]
+    folder, responses = from_the_hub(SST2), [" wonderful.", " a dull waste of an evening."]
     [(rewards, _)] = rl.RewardModel(f"{folder}:POSITIVE", rl.Args())([("The film was", responses)])
     batch = hf.AutoTokenizer.from_pretrained(folder)([f"The film was{r}" for r in responses], padding=True)
     logits = hf.AutoModelForSequenceClassification.from_pretrained(folder)(**batch.convert_to_tensors("pt")).logits

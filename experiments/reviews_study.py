@@ -41,7 +41,7 @@ _Results = dict[Any, dict[str, np.ndarray]]  # for each setting and measure, a v
 class Args:
     output_dir: Path = Path("runs/reviews-study")
     """Receives the runs, tables.md and curves.png."""
-    seeds: tuple[int, ...] = (0, 1, 2, 3, 4, 5, 6, 7)
+    seeds: tuple[int, ...] = (0, 1, 2, 3, 4, 5)
     """At least two."""
     workers: int = 2
     """Jobs at once, each on one thread of a CPU. With 0 they run in turn, as suits a GPU."""

@@ -9,6 +9,7 @@ the paper's.
 
 from __future__ import annotations
 
+import asyncio
 import atexit
 import csv
 import gc
@@ -48,6 +49,7 @@ from types import SimpleNamespace
 from typing import Annotated, Any, Literal
 from urllib.request import urlopen
 
+import datasets
 import fsspec
 import numpy as np
 import pyarrow.parquet
@@ -140,7 +142,8 @@ def main(args: Args) -> None:
     rows = encode_prompts(tokenizer, rows[: args.num_prompts], args.max_prompt_tokens)
     show_example(tokenizer, rows)
     gold = Gold(args)
-    open_output(args, (row.prompt for row in rows), "prefs.jsonl", "partial-*.jsonl")
+    progress = ["partial-sampling.jsonl", "partial-labelling.jsonl"]
+    open_output(args, (row.prompt for row in rows), "prefs.jsonl summary.json", " ".join(progress))
 
     groups = sample_groups(args, args.policy, tokenizer, rows, 2 * args.pairs_per_prompt)
     pairs = [(2 * index, 2 * index + 1) for index in range(args.pairs_per_prompt)]
@@ -155,7 +158,7 @@ def main(args: Args) -> None:
     if RANK == 0:
         write_jsonl(args.output_dir / "summary.json", [{"num_prompts": len(rows), **counts, "unfinished": unfinished}])
         write_jsonl(args.output_dir / "prefs.jsonl", records)
-        remove(args.output_dir.glob("partial-*.jsonl"))
+        remove(args.output_dir / name for name in progress)
     say(f"saved {args.output_dir / 'prefs.jsonl'}")
     del gold  # the engine needs its memory back to shut down
     close_engines()
@@ -181,8 +184,7 @@ Model = Any  # these three are classes of transformers, which take seconds to im
 Tokenizer = Any
 Config = Any
 
-# Headings of --help. Any other flag is a setting.
-HEADINGS = {
+HEADINGS = {  # of --help. Any other flag is a setting
     "input and output": "model policy reward_model run_dir dataset split convert gold output_dir",
     "setting": "",
     "saving": "resume overwrite save_every keep_every track",
@@ -243,14 +245,16 @@ def start(args: Args) -> None:
     transformers.logging.set_verbosity_error()  # we check what its load reports would warn of
     if RANK > 0 or not sys.stderr.isatty():
         transformers.logging.disable_progress_bar()
-        os.environ.setdefault("HF_DATASETS_DISABLE_PROGRESS_BARS", "1")
+        datasets.disable_progress_bars()
     torch.manual_seed(args.seed)
+    _NEEDS_FLOAT32.update({} if args.overwrite else earlier_run(args).get("needs_float32", {}))
 
 
 def check_flags(args: Args) -> None:
     for option in fields(args):
         value = getattr(args, option.name)
-        least = 1 if option.type in (int, int | None, "int", "int | None") and option.name != "seed" else 0
+        is_count = option.type in (int, int | None, "int", "int | None") and option.name != "seed"
+        least = 1 if is_count else 0
         if isinstance(value, int | float) and not option.metadata.get("signed"):
             require(least <= value < math.inf, f"{flag(option.name)} must be {least} or more, not {value}")
         if option.name in ("engine", "track") and value in ("vllm", "wandb", "tensorboard"):
@@ -346,13 +350,11 @@ def batches(items: list[Any], size: int) -> list[list[Any]]:
 
 # The version of the rules that choose the held-out rows, shorten prompts and encode text. A run or a reward model
 # keeps the rules that it began with, and one that records none has rules 1.
-RULES = 2
-
-# A run may continue with other values of these.
+RULES = 3
 _HOW_IT_RUNS = HEADINGS["saving"].split() + HEADINGS["machine"].split()
-FREE_FLAGS = {"convert", "output_dir", *_HOW_IT_RUNS} - {"precision", "engine"}
-
+FREE_FLAGS = {"convert", "output_dir", *_HOW_IT_RUNS} - {"precision", "engine"}  # a run may continue with other values
 MODEL_FILES = ["config.json", "generation_config.json", "tokenizer*", "vocab.*", "*_tokens*.json", "*.jinja"]
+_CHECKPOINTS = "checkpoint-" + 8 * "[0-9]"  # a glob that spares those of other trainers
 
 
 def stable_hash(*values: Any) -> int:
@@ -380,17 +382,18 @@ def earlier_run(args: Args) -> Record:
 
 
 def rules_of(args: Args) -> int:
-    saved = [*args.output_dir.glob("checkpoint-*"), *args.output_dir.glob("partial-*.jsonl")]
+    saved = [*args.output_dir.glob(_CHECKPOINTS), *args.output_dir.glob("partial-*.jsonl")]
     return earlier_run(args).get("rules", 1) if saved and not args.overwrite else RULES
 
 
 def model_files(name: str) -> list[Path]:
     """The files that decide what a checkpoint computes. Those of a Hub id are fetched into the usual cache."""
     for weights in ("model*.safetensors", "pytorch_model*.bin"):
-        folder = Path(name if os.path.isdir(name) else snapshot_download(name, allow_patterns=[weights, *MODEL_FILES]))
+        wanted = [weights, *MODEL_FILES]
+        folder = Path(name if os.path.isdir(name) else snapshot_download(name, allow_patterns=wanted))
         if any(folder.glob(weights)):
             break
-    return [path for pattern in (weights, *MODEL_FILES) for path in sorted(folder.glob(pattern)) if path.is_file()]
+    return [path for pattern in wanted for path in sorted(folder.glob(pattern)) if path.is_file()]
 
 
 def python_files(script: Path) -> list[Path]:
@@ -416,23 +419,24 @@ def fingerprint(name: str) -> int | None:
     """A hash of what a model or FILE.py:FUNCTION holds, wherever it lies. None where only its name is known."""
     script, _, function = name.rpartition(":")
     with suppress(Exception):
-        if script.endswith(".py"):
-            return stable_hash(hash_files(python_files(Path(script))), function)
-        if script and script != "openai" and not Path(name).exists():
-            return stable_hash(hash_files(model_files(script)), function)  # MODEL:LABEL
-        if not name.startswith("openai:"):
-            return hash_files(model_files(name))
+        if script and not name.startswith("openai:") and not Path(name).exists():  # a function, or MODEL:LABEL
+            files = python_files(Path(script)) if script.endswith(".py") else model_files(script)
+            return stable_hash(hash_files(files), function)
+        return None if name.startswith("openai:") else hash_files(model_files(name))
     return None
 
 
 def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **models: str | None) -> None:
-    """Refuse to lose a `result` file, or to continue `progress` files that other inputs made. Then write args.json."""
+    """Refuse to lose `result` files, or to continue `progress` files that other inputs made. Then write args.json."""
     folder = args.output_dir
-    finished = list(folder.glob(result))
-    saved = list(folder.glob(progress))
+    written = [path for pattern in f"{result} {progress}".split() for path in folder.glob(pattern)]
+    finished = list(folder.glob(result.split()[0]))  # both are lists of globs, and this file is written last
+    saved = [path for path in written if any(map(path.match, progress.split()))]
     models = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | models
     for source in filter(None, models.values()):
         require(Path(source).resolve() != folder.resolve(), f"{folder} is an input; choose another --output-dir")
+    is_ours = earlier_run(args).get("stage") == Path(__file__).stem if earlier_run(args) else not written
+    require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
     check_nothing_is_lost(args, finished, saved)
 
     ours = {name: fingerprint(source) for name, source in models.items() if source and RANK == 0}
@@ -454,14 +458,14 @@ def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **m
         with explained(f"cannot write to {folder}"):
             folder.mkdir(parents=True, exist_ok=True)
             if args.overwrite:
-                remove(finished + saved)
-        write_jsonl(folder / "args.json", [record])
+                remove(written)
+        write_jsonl(folder / "args.json", [record if args.overwrite else earlier_run(args) | record])
     gather(None)
 
 
 def remove(paths: Iterable[Path]) -> None:
     for path in list(paths):
-        if path.is_dir():
+        if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
@@ -469,8 +473,6 @@ def remove(paths: Iterable[Path]) -> None:
 
 def check_nothing_is_lost(args: Args, finished: list[Path], saved: list[Path]) -> None:
     folder = args.output_dir
-    is_ours = not earlier_run(args) or earlier_run(args).get("stage") == Path(__file__).stem
-    require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
     resume = getattr(args, "resume", False)
     require(not (resume and args.overwrite), "pass --resume or --overwrite, not both")
     if args.overwrite or (resume and saved):
@@ -496,7 +498,7 @@ def check_same_run(args: Args, record: Record, saved: list[Path]) -> None:
         changes["data"] = "its data has changed" + ("" if "rules" in earlier else ", or is now read more fully")
 
     free = set(FREE_FLAGS)
-    reached = [int(path.name.removeprefix("checkpoint-")) for path in args.output_dir.glob("checkpoint-*")]
+    reached = [int(path.name.removeprefix("checkpoint-")) for path in args.output_dir.glob(_CHECKPOINTS)]
     if (now.get("max_steps") or 0) >= min([before.get("max_steps") or 0, *reached]):
         free.add("max_steps")
     labels = [str(path) for path in saved if path.name != "partial-sampling.jsonl"]
@@ -515,9 +517,7 @@ SIZE_LIMIT = 2**33  # bytes in one file
 DATA_FILE = re.compile(r"\.(jsonl?|ndjson|parquet|[ct]sv|xlsx?|ods)(\.\w+)?$|\.(gz|bz2|xz|zst)$", re.IGNORECASE)
 NOT_DATA = re.compile(r"(^|/)(\.|__)|(^|/)(dataset_infos?|config|args|summary)\.json$")
 SPLIT_WORDS = {"train": "train(ing)?", "validation": "validation|valid|val|dev", "test": "test(ing)?|eval(uation)?"}
-
-# Formats by their first bytes.
-CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}  # by a file's first bytes
 UNREADABLE = {b"PK\x03\x04": "an Excel spreadsheet or a zip archive", b"\xd0\xcf\x11\xe0": "an Excel spreadsheet"}
 
 
@@ -552,9 +552,7 @@ def read_bytes(source: str) -> bytes:
 def open_source(source: str) -> Any:
     if re.match("https?://", source):
         return urlopen(source, timeout=60)
-    if "://" in source:
-        return fsspec.open(source).open()  # it knows hf://
-    return Path(source).open("rb")
+    return fsspec.open(source).open() if "://" in source else Path(source).open("rb")  # fsspec knows hf://
 
 
 def unpacked_limit(content: bytes) -> int:
@@ -645,10 +643,8 @@ def read_file(source: str) -> Records:
             raise SystemExit(f"error: {source}, line {line}: not UTF-8 (Windows-1252?); save it as UTF-8") from None
         del content
         name = Path(source).name.lower()
-        if ".json" in name or (re.match(r"\s*[\[{]", text) and not re.search(r"\.[ct]sv", name)):
-            yield from read_json(source, text)
-        else:
-            yield from read_csv(source, text.split("\n"))
+        is_json = ".json" in name or (re.match(r"\s*[\[{]", text) and not re.search(r"\.[ct]sv", name))
+        yield from read_json(source, text) if is_json else read_csv(source, text.split("\n"))
 
 
 def read_files(paths: Iterable[Any]) -> Records:
@@ -690,8 +686,6 @@ def read_splits(source: str) -> dict[str, Records]:
             return {"train": read_files(*files.values())}
         return {name: read_files(paths) for name, paths in files.items()}
 
-    import datasets
-
     name, _, configuration = (source, "", "") if path.exists() else source.partition(":")
     require(path.exists() or not DATA_FILE.search(source), f"cannot read {source}: there is no such file")
     with loading(name):
@@ -707,8 +701,6 @@ def read_splits(source: str) -> dict[str, Records]:
 
 
 def dataset_builder(name: str, configuration: str) -> Any:
-    import datasets
-
     try:
         return datasets.load_dataset_builder(name, configuration or None)
     except ValueError as error:
@@ -758,8 +750,7 @@ def load_function(source: str, option: str) -> Callable[..., Any]:
 
 # ---- From records to rows and splits ----
 
-# Each column's names. The first that a record has is used.
-NAMES = {
+NAMES = {  # of each column. The first that a record has is used
     "messages": ("messages", "conversations", "conversation"),
     "prompt": ("prompt", "post", "instruction", "question", "query", "problem", "input"),
     "completion": ("response", "completion", "output", "answer", "summary", "gold_response", "solution", "target"),
@@ -769,7 +760,6 @@ NAMES = {
     "role": ("role", "from"),
     "content": ("content", "value", "text"),
 }
-
 KNOWN_COLUMNS = {"summaries", "history", "tools", *itertools.chain(*list(NAMES.values())[:6])}
 ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "observation": "tool"}
 MESSAGE_FIELDS = ("tool_calls", "tool_call_id", "reasoning_content", "reasoning", "thinking", "tools")
@@ -855,8 +845,7 @@ def _as_tool_call(message: Record, structured: bool = True) -> Record:
 
 def chat_in(record: Record, column: str) -> list[Record]:
     messages = record[column] if column in record else None  # noqa: SIM401 (indexing marks the column as used)
-    if isinstance(messages, dict):
-        messages = [messages]
+    messages = [messages] if isinstance(messages, dict) else messages
     if not (isinstance(messages, list) and messages and all(isinstance(message, dict) for message in messages)):
         raise ValueError(f"{column!r} must be a list of messages with a role and content")
     if messages[-1].get("weight") == 0 and column not in (*NAMES["prompt"], *NAMES["rejected"]):
@@ -890,8 +879,7 @@ def add_context(record: Record, chat: list[Record]) -> list[Record]:
         earlier = [parse_message({"role": role, "content": text}) for turn in turns for role, text in turn]
     elif str(history).strip() not in ("", "[]"):
         raise ValueError("'history' must be a list of messages, or of [user, assistant] pairs")
-    if chat[: len(earlier)] != earlier:
-        chat = earlier + chat
+    chat = chat if chat[: len(earlier)] == earlier else earlier + chat
     system = optional_text(record, "system")
     if system and chat and system not in chat[0]["content"]:
         chat = [{"role": "system", "content": system}, *chat]
@@ -1011,11 +999,20 @@ def parse_example(record: Record, need_response: bool = True) -> Row:
     return row
 
 
-def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str]) -> Row:
+def _respelt(value: Any) -> Any:
+    """A chat that is written as JSON text, or with roles such as "User" and "model", in the usual form."""
+    roles = {role: role for role in ("system", "user", "assistant", "tool")} | {"model": "assistant", "ai": "assistant"}
+    with suppress(ValueError, TypeError, KeyError, AttributeError):  # it is no chat
+        chat = json.loads(value) if isinstance(value, str) else value
+        return [turn | {"role": (roles | ROLES)[turn[find(turn, "role")].lower()]} for turn in chat] or value
+    return value
+
+
+def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str], rules: int = RULES) -> Row:
     """Adds the columns that it reads to `used`."""
     if not isinstance(record, dict):
         raise ValueError("a row must be an object with named columns")
-    columns = Columns({column_name(name): value for name, value in record.items()})
+    columns = Columns({column_name(name): _respelt(value) if rules > 2 else value for name, value in record.items()})
     columns.used = used
     if find(columns, "completion") or find(columns, "messages") or find(columns, "chosen"):
         for name, marks in (("label", ("false",)), ("weight", ("0", "0.0"))):
@@ -1029,7 +1026,9 @@ def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str]) ->
     return replace(row, columns=record)
 
 
-def parse_records(records: Records, name: str, parse: Callable[[Record], Row], convert: Any) -> list[Row]:
+def parse_records(
+    records: Records, name: str, parse: Callable[..., Row], convert: Any, rules: int = RULES
+) -> list[Row]:
     """The rows of a split. Says which columns they came from, and what was dropped."""
     rows = []
     present: set[str] = set()
@@ -1042,12 +1041,11 @@ def parse_records(records: Records, name: str, parse: Callable[[Record], Row], c
                 try:
                     if convert and converted is None:
                         raise Dropped("--convert gave None")
-                    rows.append(parse_record(converted, parse, used))
+                    rows.append(parse_record(converted, parse, used, rules))
                     present.update(converted)
                 except Dropped as reason:
                     dropped[str(reason)] += 1
-    for row in rows:
-        row.columns = dict.fromkeys(present) | row.columns
+    rows = [replace(row, columns=dict.fromkeys(present) | row.columns) for row in rows]
     present = set(map(column_name, present))
     say(f"{name}: columns used: {sorted(present & used)}; not used: {sorted(present - used)}")
     for cause, count in dropped.items():
@@ -1104,8 +1102,7 @@ def load_data(
     require(is_offered, f"{source} has no split {split!r}; choose --split from {sorted(tables)}")
     function = load_function(convert, "--convert") if convert else None
     splits: dict[str, list[Row]] = {"train": [], "validation": []}
-    splits |= {role: parse_records(tables[name], name, parse, function) for role, name in roles.items()}
-
+    splits |= {role: parse_records(tables[name], name, parse, function, rules) for role, name in roles.items()}
     splits["all"] = splits["train"] + splits["validation"]
     keys = [prompt_key(row) for row in splits["train"]]
     for role in roles.keys() - {"train"}:
@@ -1132,13 +1129,16 @@ def load_rows(args: Args, parse: Callable[[Record], Row]) -> tuple[list[Row], li
 def load_tokenizer(name: str, num_tokens: int, rules: int = RULES, use: str = "score") -> tuple[Tokenizer, Config, int]:
     """A checkpoint's tokenizer, config and context length, which must hold `num_tokens`. Loads no weights."""
     require_earlier_stage(name)
-    if Path(name).is_dir() and not Path(name, "config.json").exists():
-        remedy = "merge it with peft's merge_and_unload(), then save that model and its tokenizer"
-        require(not Path(name, "adapter_config.json").exists(), f"{name} is a LoRA adapter; {remedy}")
-        raise SystemExit(f"error: {name} has no config.json: it is not a model, or its run has not finished")
+    files = set(os.listdir(name)) if os.path.isdir(name) else {"config.json"}
+    remedy = "merge it with peft's merge_and_unload(), then save that model and its tokenizer in a new folder"
+    require("adapter_config.json" not in files, f"{name} is a LoRA adapter, or holds one; {remedy}")
+    require("config.json" in files, f"{name} has no config.json: it is not a model, or its run has not finished")
+    require({"model.safetensors", "model.safetensors.index.json"} - files, f"{name} has two sets of weights; keep one")
     with loading(name):
         config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+    with explained(f"{name} has no tokenizer that loads", "Copy its files from the model that this was made from"):
         tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+        assert len(tokenizer) > len(tokenizer.added_tokens_decoder) + 1, "the vocabulary is missing"
     is_encoder = type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not getattr(config, "is_decoder", False)
     kind = "an encoder-decoder" if config.is_encoder_decoder else "an encoder" if is_encoder else ""
     require(use == "score" or not kind, f"{name} is {kind}; to {use}, use a causal language model such as GPT-2")
@@ -1311,23 +1311,17 @@ def clip(response: str, size: int) -> str:
 def decode_reply(tokenizer: Tokenizer, prompt: Prompt, ids: Sequence[int]) -> str:
     """The inverse of encode_reply, for ids less their end token."""
     text = decode_continuation(tokenizer, ids)
-    if isinstance(prompt, str):
-        return text
     frame = reply_frame(tokenizer)
-    return text.removeprefix(frame.opening).removesuffix(frame.closing)
+    return text if isinstance(prompt, str) else text.removeprefix(frame.opening).removesuffix(frame.closing)
 
 
 def show_example(tokenizer: Tokenizer, rows: list[Row]) -> None:
     """Print the first row as the model sees it, and count the prompts that run into their responses."""
-
-    def brief(text: str) -> str:
-        return repr(text) if len(text) < 700 else f"{text[:300]!r} ... {text[-300:]!r}"
-
     prompt = tokenizer.decode(encode_prompt(tokenizer, rows[0].prompt), clean_up_tokenization_spaces=False)
-    say(f"first prompt:   {brief(prompt)}")
+    say(f"first prompt:   {cut_middle(prompt, 700)!r}")
     for response in rows[0].responses:
         ids = encode_reply(tokenizer, rows[0].prompt, clip(response, 10**5))
-        say(f"  its response: {brief(decode_continuation(tokenizer, ids))}")
+        say(f"  its response: {cut_middle(decode_continuation(tokenizer, ids), 700)!r}")
     joins = [row.prompt[-1:] + row.responses[0][:1] for row in rows if row.responses and isinstance(row.prompt, str)]
     if count := sum(bool(re.fullmatch(r"\S\S", join)) for join in joins):
         say(f"warning: {count} of {len(rows)} prompts run into their responses with no space; none is added")
@@ -1386,24 +1380,35 @@ def fit_prompt(
         prompt = shorter[0]["content"] if isinstance(prompt, str) else shorter
 
 
+def _without_markers(tokenizer: Tokenizer, row: Row) -> Row:
+    """Undo what another tool has rendered: BOS, the chat template and the end token are ours to add."""
+    end = reply_frame(tokenizer).end_token or "\0"
+    responses = [text.rstrip().removesuffix(end) if text.rstrip().endswith(end) else text for text in row.responses]
+    text = as_chat(row.prompt)[-1]["content"].removeprefix(tokenizer.bos_token or "")
+    turns = re.findall(rf"(system|user|assistant|model)\S*\n+(.*?){re.escape(end)}", text if end in text else "", re.S)
+    chat = _respelt([{"role": role, "content": content} for role, content in turns])
+    with suppress(Exception):  # no template, no turns, or roles that it refuses
+        if text.strip() in tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True):
+            return replace(row, prompt=as_chat(row.prompt)[:-1] + chat, responses=responses)
+    return replace(row, prompt=text if isinstance(row.prompt, str) else row.prompt, responses=responses)
+
+
 def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Row]:
-    rules = 1 if follows_first_rules(tokenizer) else RULES
+    rules = vars(tokenizer).get("rules", RULES)
+    rows = [_without_markers(tokenizer, row) if rules > 2 else replace(row) for row in rows]
+    if count := sum(bool(special_token_pattern(tokenizer).search(str(row.prompt))) for row in rows):
+        say(f"warning: {count} prompts hold special tokens, which stay as text; pass chats as lists of messages")
+    for row in rows:
+        if row.composed and not tokenizer.chat_template:
+            turns = [f"### {message['role'].title()}:\n{message['content']}\n\n" for message in as_chat(row.prompt)]
+            row.prompt = "".join(turns) + "### Assistant:\n"
 
-    def spell_out(row: Row) -> Row:
-        turns = [f"### {message['role'].title()}:\n{message['content']}\n\n" for message in as_chat(row.prompt)]
-        return replace(row, prompt="".join(turns) + "### Assistant:\n")
+    def encode(row: Row) -> Row:
+        prompt, ids = fit_prompt(row.prompt, partial(encode_prompt, tokenizer), limit, rules)
+        columns = {"full_prompt": row.prompt, "reference": next(iter(row.responses), None), **row.columns}
+        return Row(prompt, row.responses, array("i", ids), columns=columns)  # a list is nine times as big
 
-    def encode(share: list[Row]) -> list[Row]:
-        fitted = []
-        for row in progress_bar(share, "encoding", delay=2):
-            prompt, ids = fit_prompt(row.prompt, partial(encode_prompt, tokenizer), limit, rules)
-            columns = {"full_prompt": row.prompt, "reference": next(iter(row.responses), None), **row.columns}
-            fitted.append(Row(prompt, row.responses, array("i", ids), columns=columns))  # a list is nine times as big
-        return fitted
-
-    if not tokenizer.chat_template:
-        rows = [spell_out(row) if row.composed else row for row in rows]
-    fitted = map_ranks(encode, rows)
+    fitted = map_ranks(lambda share: [encode(row) for row in progress_bar(share, "encoding", delay=2)], rows)
     if num_cut := sum(old.prompt != new.prompt for old, new in zip(rows, fitted, strict=True)):
         say(f"shortened {num_cut} of {len(rows)} prompts to --max-prompt-tokens {limit}")
     return fitted
@@ -1412,7 +1417,7 @@ def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Ro
 # ---- Loading models ----
 
 LOADED_SIZES: list[int] = []
-
+_NEEDS_FLOAT32: dict[str, str] = {}  # what _fit_precision found, by a hash of the model. A resumed run keeps it
 # What a checkpoint may hold without harm: other standard heads, other modalities, and buffers that were once saved.
 _SPARE_WEIGHTS = r"^(lm_head|embed_out|score\.weight|cls\.|mtp\.)|pooler|visual|vision|audio|modal|(att\w+|masked).bias"
 
@@ -1433,7 +1438,7 @@ def load_weights(kind: Any, name: str, dtype: torch.dtype = torch.float32, **opt
     with explained(f"cannot load {name}"):
         model, report = kind.from_pretrained(name, dtype=dtype, **options)
     for key, held, wanted in sorted(report["mismatched_keys"]):
-        remedy = "correct config.json. A classifier with several labels is not trained here, but scores as MODEL:LABEL"
+        remedy = "correct config.json, such as its num_labels. Several labels are not trained, but score as MODEL:LABEL"
         raise SystemExit(f"error: the weights of {name} have {key} as {list(held)}, not {list(wanted)}; {remedy}")
     model.unused_weights = sorted(key for key in report["unexpected_keys"] if not re.search(_SPARE_WEIGHTS, key))
     if model.unused_weights:
@@ -1441,6 +1446,8 @@ def load_weights(kind: Any, name: str, dtype: torch.dtype = torch.float32, **opt
     original = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
     if getattr(original, "vision_config", None) and not hasattr(model.config, "vision_config"):
         say_once(f"only the text model of {name} is loaded: a model saved from it has no vision tower")
+    for buffer in model.buffers():  # so that it runs under _Widened
+        buffer.data = buffer.to(DEVICE)
     LOADED_SIZES.append(model.num_parameters())
     torch.set_num_threads(NUM_THREADS if max(LOADED_SIZES) > 5e6 else 1)  # a tiny model's threads only wait and spin
     return model.eval(), sorted(report["missing_keys"])
@@ -1456,16 +1463,51 @@ def classifier_class(config: Config) -> Any:
     return type("GenericClassifier", (generic, family), {"config_class": type(config)})
 
 
-def load_policy(name: str, tokenizer: Tokenizer) -> Model:
-    """In float32, since half precision swallows small updates."""
+def _in_float32(module: nn.Module, *inputs: Any, **options: Any) -> Any:
+    inputs = tuple(part.float() if getattr(part, "dtype", None) == torch.bfloat16 else part for part in inputs)
+    with torch.autocast(DEVICE.type, enabled=False):
+        return type(module).forward(module, *inputs, **options)
+
+
+def _fit_precision(model: Model, tokenizer: Tokenizer) -> None:
+    """For bf16: keep as little in float32 as it takes for one text's gradient to be within 10% of the true one."""
+    ids = pad([tokenizer.encode("The ferry left late, as a lorry had broken down on the ramp. Nobody minded.")[-32:]])
+    probed = [parameter for parameter in model.parameters() if parameter.ndim == 1] or [next(model.parameters())]
+
+    @torch.enable_grad()
+    def gradient(bf16: bool) -> Tensor:
+        with torch.autocast(DEVICE.type, torch.bfloat16, bf16), _Widened(None if bf16 else torch.float32):
+            logits = model(ids).logits[0].float()
+        loss = F.cross_entropy(logits[:-1], ids[0, 1:]) if logits.ndim > 1 else logits[0]
+        return torch.cat(torch.autograd.grad(loss, probed, materialize_grads=True))
+
+    exact = gradient(bf16=False)
+    delicate = [m for m in model.modules() if "Attention" in type(m).__name__ or m is model.get_output_embeddings()]
+    for parts, modules in (("the attention blocks and the output layer", delicate), ("all layers", model.modules())):
+        key = str(stable_hash(parts, [parameter.flatten()[:4].tolist() for parameter in model.parameters()]))
+        verdict = "no" if (gradient(bf16=True) - exact).norm() <= 0.1 * exact.norm() else "yes"
+        if dist.is_initialized():  # the first rank to get here decides for all
+            verdict = dist.distributed_c10d._get_default_store().compare_set(key, "", verdict).decode()
+        if _NEEDS_FLOAT32.setdefault(key, verdict) == "no":
+            return
+        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its gradient over 10% off")
+        model.float().kept_in_float32 = parts
+        for module in modules:
+            module.forward = partial(_in_float32, module)
+
+
+def load_policy(name: str, tokenizer: Tokenizer, args: Args | None = None, wait: bool = False) -> Model:
+    """In float32, since half precision swallows small updates. With `wait` it stays on the CPU, to be frozen first."""
     require(tokenizer.eos_token_id is not None, f"the tokenizer of {name} has no end token")
     model, missing = load_weights(transformers.AutoModelForCausalLM, name)
     require(not missing, f"{name} is not a causal language model: it lacks the weights {missing[:3]}")
-    model.to(DEVICE)
-    with torch.no_grad():
+    model.to("cpu" if wait else DEVICE)
+    with torch.no_grad(), _Widened(None):
         ours = to_logits(model, final_states(model, [[[1, 2]]], [2]))
         own = model(pad([[1, 2]]), use_cache=False).logits[0]
     require(torch.allclose(ours, own, rtol=1e-3, atol=1e-3), f"{name}: logits are not finite, or rescaled by the model")
+    if args and uses_bf16(args):
+        _fit_precision(model, tokenizer)
 
     # Of the checkpoint's sampling defaults, only the end tokens are kept.
     listed = model.generation_config.eos_token_id
@@ -1481,8 +1523,9 @@ def end_of_turn(tokenizer: Tokenizer) -> int:
 
 def freeze(model: Model, args: Args, keep: nn.Module | None = None) -> Model:
     """Cast the linear layers once, as autocast would at every call: the same results in half the memory."""
+    wide = {part for module in model.modules() if "forward" in vars(module) for part in module.modules()}
     for module in model.modules():
-        if uses_bf16(args) and isinstance(module, nn.Linear | transformers.Conv1D) and module is not keep:
+        if uses_bf16(args) and isinstance(module, nn.Linear | transformers.Conv1D) and module not in {keep, *wide}:
             module.weight = nn.Parameter(module.weight.detach().bfloat16())
     for parameter in model.parameters():
         parameter.data = parameter.data.to(DEVICE, copy=True)  # or the mapped float32 file stays in memory
@@ -1530,9 +1573,7 @@ def block_attention(module: Any, query: Tensor, key: Tensor, value: Tensor, mask
     return output.reshape(*query.shape[:3], -1).transpose(1, 2)
 
 
-def shared_states(
-    model: Model, groups: list[list[Tokens]], attention: Callable[..., Tensor] = block_attention
-) -> tuple[Tensor, list[list[int]]]:
+def shared_states(model: Model, groups: list[list[Tokens]], attention: Any = block_attention) -> tuple[Tensor, list]:
     """Hidden states [N, D], and where each sequence's tokens are among them.
 
     All tokens go through the model as one row with no padding, and the prefix that a group shares is there once.
@@ -1591,18 +1632,25 @@ def plain_states(model: Model, groups: list[list[Tokens]]) -> tuple[Tensor, list
     return states.flatten(0, 1), [list(range(at, at + len(ids))) for at, ids in zip(starts, sequences, strict=True)]
 
 
-class _InFloat64(torch.overrides.TorchFunctionMode):
-    """Widens each weight as it is used, so that neither bf16 nor TF32 rounds anything."""
+class _Widened(torch.overrides.TorchFunctionMode):
+    """Copies each weight to the device and to `dtype` only while it is used, so the model may be on the CPU."""
+
+    def __init__(self, dtype: torch.dtype | None) -> None:
+        self.widen = lambda weight: weight.to(DEVICE, dtype)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = torch.utils._pytree.tree_map_only(nn.Parameter, Tensor.double, (args, kwargs or {}))
-        return function(*args, **kwargs)
+        def call(*args: Any) -> Any:
+            args, options = torch.utils._pytree.tree_map_only(nn.Parameter, self.widen, (args, kwargs or {}))
+            return function(*args, **options)
+
+        return checkpoint(call, *args, use_reentrant=False) if function in (F.linear, torch.addmm) else call(*args)
 
 
 def try_shared_layout(model: Model) -> bool:
     """Route the model's attention through us, and keep that if a small batch comes out as in the plain layout."""
     config = model.config.get_text_config()
-    before, experts = config._attn_implementation, config._experts_implementation
+    before = config._attn_implementation
+    experts = config._experts_implementation
     config._experts_implementation = "eager"  # the fast kernels have no float64
     transformers.AttentionInterface.register("routed", route_attention)
     transformers.AttentionMaskInterface.register("routed", transformers.AttentionMaskInterface()["sdpa"])
@@ -1610,7 +1658,7 @@ def try_shared_layout(model: Model) -> bool:
     try:
         layers = set(getattr(config, "layer_types", None) or []) - {"full_attention", "sliding_attention"}
         require(not (layers or model._is_stateful) and before in ("sdpa", "routed"), "not all its layers use SDPA")
-        with torch.no_grad(), torch.autocast(DEVICE.type, enabled=False), _InFloat64():
+        with torch.no_grad(), torch.autocast(DEVICE.type, enabled=False), _Widened(torch.float64):
             results = [plain_states(model, groups)]
             config._attn_implementation = "routed"
             results.append(shared_states(model, groups))
@@ -1825,14 +1873,16 @@ class Sampler:
         os.environ["PATH"] += os.pathsep + sysconfig.get_path("scripts")  # for ninja, if the venv is not active
         from vllm import LLM
 
+        kept = getattr(self.policy, "kept_in_float32", "") if uses_bf16(self.args) else "all layers"
+        head = {"head_dtype": "float32"} if kept else {}
         torch.cuda.empty_cache()
         self.engine = LLM(
             self.engine_source(),
             distributed_executor_backend="external_launcher" if "RANK" in os.environ else "uni",
-            dtype="bfloat16" if uses_bf16(self.args) else "float32",
+            dtype={"": "bfloat16", "all layers": "float32"}.get(kept, "float16"),  # eight times as precise as bf16
             # Weights come from sync_engine alone. Reloading a tied head is silently wrong, so the engine's is untied.
             load_format="dummy",
-            hf_overrides={"tie_word_embeddings": False, "vocab_size": self.vocab_size},
+            hf_overrides={"tie_word_embeddings": False, "vocab_size": self.vocab_size, **head},
             max_model_len=self.args.max_prompt_tokens + self.args.max_new_tokens,
             generation_config="vllm",
             logprobs_mode="processed_logprobs",  # after the temperature, like ours
@@ -1908,12 +1958,13 @@ class Sampler:
             [SamplingParams(seed=seed, **options) for _, seed in requests],
             use_tqdm=False,
         )
+        self.samples = [output.outputs for output in outputs]  # with their log-probabilities
         self.num_calls += 1
         if self.sleeps and self.memory_is_needed():
             self.sleep()
         checked = math.ceil(8 / n)
-        self.check_sync([row for row, _ in requests[:checked]], [output.outputs for output in outputs[:checked]])
-        return [[list(sample.token_ids) for sample in output.outputs] for output in outputs]
+        self.check_sync([row for row, _ in requests[:checked]], self.samples[:checked])
+        return [[list(sample.token_ids) for sample in group] for group in self.samples]
 
     def check_sync(self, rows: list[Row], samples: list[list[Any]]) -> None:
         """Score some of the engine's samples again, to catch wrong weights."""
@@ -1969,12 +2020,15 @@ class RewardModel:
         self.is_decoder = self.head is getattr(self.model, "score", None)
         self.context = context if self.is_decoder else self.encoder_context(context)
 
-        # The reward is one label's logit less the mean of the others.
-        labels = [config.id2label[index] for index in range(config.num_labels)]
+        # Of classes, the reward is one's logit less the mean of the others. Of separate attributes, it is one's alone.
+        labels = [text for _, text in sorted(self.model.config.id2label.items())]
         require(label in labels or (len(labels) == 1 and not label), f"pass {name}:LABEL, with one of {labels}")
-        self.mix = torch.tensor([1.0 if label in (other, "") else -1 / (len(labels) - 1) for other in labels])
+        rivals = 0.0 if config.problem_type in ("regression", "multi_label_classification") else -1.0
+        self.mix = torch.tensor([1.0 if label in (other, "") else rivals / (len(labels) - 1) for other in labels])
         self.bias = 0.0 if self.head.bias is None else (self.mix @ self.head.bias.float()).item()
         self.bias -= getattr(config, "reward_mean", 0.0)
+        if uses_bf16(args) and not getattr(config, "quantization_config", None):
+            _fit_precision(self.model, self.tokenizer)
         if not wait:
             self.move_to_device()
 
@@ -2057,7 +2111,8 @@ class RewardModel:
         lengths = [sum(len(inputs["input_ids"]) for inputs in group) for group in groups]
         with torch.no_grad(), autocast(self.args):
             features = map_by_length(self.features, groups, lengths, self.args.micro_batch_size)
-        return [(((h * self.weight).sum(-1) + self.bias).cpu(), h.to("cpu", copy=True)) for h in features]
+        weight = (self.mix.to(DEVICE)[:, None] * self.head.weight).sum(0)  # as it is now: studies perturb the head
+        return [(((h * weight).sum(-1) + self.bias).cpu(), h.to("cpu", copy=True)) for h in features]
 
 
 # ---- The gold ----
@@ -2198,22 +2253,40 @@ def model_scores(model: RewardModel, groups: list[Record]) -> list[float]:
     return [score for rewards, _ in scored for score in rewards.tolist()]
 
 
-def function_scores(function: Callable[..., Any], groups: list[Record]) -> list[float]:
-    """FUNCTION(prompts, responses), with a list by keyword for each of the rows' columns that it asks for."""
-    owners = [group for group in groups for _ in group["responses"]]
-    inputs = [group["prompt"] for group in owners], [response for group in groups for response in group["responses"]]
+def _call_by_name(function: Callable[..., Any], columns: Record, given: Record) -> Any:
+    """Its first two parameters get the prompts and the responses, unless their names say otherwise."""
     signature = inspect.signature(function)
-    names = list(signature.parameters)
-    require(names[:1] != ["completions"], "a gold or reward function takes the prompts first, then the responses")
-    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
-    offered = {alias: name for name in groups[-1].get("columns", {}) for alias in (column_name(name), name)}
-    wanted = [alias for alias in offered if alias not in names[:2] and (takes_all or alias in names)]
-    columns = {alias: [group.get("columns", {}).get(offered[alias]) for group in owners] for alias in wanted}
-    with explained(f"cannot call a function of {signature} with prompts, responses and any of {sorted(offered)}"):
-        signature.bind(*inputs, **columns)
-    returned = function(*inputs, **columns)
+    kinds = {name: parameter.kind.name for name, parameter in signature.parameters.items()}
+    first = [name for name, kind in kinds.items() if "POSITIONAL" in kind for _ in range(1 + ("VAR" in kind))][:2]
+    takes_all = "VAR_KEYWORD" in kinds.values()
+    is_for_trl = takes_all and (len(first) < 2 or bool({"completions", "completion_ids"} & kinds.keys()))
+    known = columns | given if is_for_trl else given
+    places = ["responses", "prompts"] if re.match("response|completion", "".join(first)) else ["prompts", "responses"]
+    inputs = [known.get(name, given[place]) for name, place in zip(first, places, strict=False)]
+    wanted = {*kinds, *(known if is_for_trl else columns if takes_all else ())} - {*first}
+    options = {name: value for name, value in (columns | given).items() if name in wanted}
+    with explained(f"cannot call a function of {signature} with any of {sorted(columns | given)}"):
+        signature.bind(*inputs, **options)
+    returned = function(*inputs, **options)
+    return asyncio.run(returned) if inspect.iscoroutine(returned) else returned
+
+
+def function_scores(function: Callable[..., Any], groups: list[Record], **extras: Any) -> list[float]:
+    """FUNCTION(prompts, responses) or a reward function for TRL, with any of the rows' columns. None becomes NaN."""
+    owners = [group for group in groups for _ in group["responses"]]
+    texts = [response for group in groups for response in group["responses"]]
+    aliases = {alias: name for name in groups[-1].get("columns", {}) for alias in (column_name(name), name)}
+    columns = {alias: [group.get("columns", {}).get(name) for group in owners] for alias, name in aliases.items()}
+    given = {"prompts": [group["prompt"] for group in owners], "responses": texts, **extras}
+    replies = texts if isinstance(owners[0]["prompt"], str) else [[{"role": "assistant", "content": t}] for t in texts]
+    returned = None
+    if replies is not texts and list(inspect.signature(function).parameters)[1:2] == ["completions"]:
+        with suppress(Exception):  # it may want text, or TRL's messages
+            returned = list(_call_by_name(function, columns, given | {"completions": texts}))
+            say_once("the function accepts its completions as text; to get messages, make that its first parameter")
+    returned = returned or _call_by_name(function, columns, given | {"completions": replies})
     with explained("a gold or reward function must return numbers"):
-        scores = [float(score) for score in returned]
+        scores = [math.nan if score is None else float(score) for score in returned]
     require(len(scores) == len(owners), f"the function gave {len(scores)} scores for {len(owners)} responses")
     return scores
 
@@ -2297,7 +2370,7 @@ def sample_groups(args: Args, policy: str, tokenizer: Tokenizer, rows: list[Row]
             for (row, _), group in zip(requests, sampler(requests, n), strict=True)
         ]
 
-    sampler = Sampler(args, load_policy(policy, tokenizer), tokenizer, args.micro_batch_size)
+    sampler = Sampler(args, load_policy(policy, tokenizer, args), tokenizer, args.micro_batch_size)
     requests = [(row, stable_hash(args.seed, index)) for index, row in enumerate(rows)]
     groups = map_saved(args, "sampling", partial(sample, sampler), requests)
     sampler.sleep()

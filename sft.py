@@ -25,6 +25,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 import traceback
 from array import array
 from collections import Counter, defaultdict
@@ -38,6 +39,7 @@ from types import SimpleNamespace
 from typing import Annotated, Any, Literal
 from urllib.request import urlopen
 
+import datasets
 import fsspec
 import numpy as np
 import pyarrow.parquet
@@ -91,8 +93,8 @@ class Args:
     """Train LoRA adapters of this rank, and save the merged model. They need about ten times the learning rate."""
 
     # The run
-    save_every: int = 100
-    """Steps between checkpoints. Only the newest is kept."""
+    save_every: int | None = None
+    """Steps between checkpoints; by default, one is saved every quarter of an hour. Only the newest is kept."""
     resume: bool = False
     """Continue from the checkpoint in --output-dir, if there is one."""
     track: Literal["none", "wandb", "tensorboard"] = "none"
@@ -127,6 +129,27 @@ def encode_examples(args: Args, tokenizer: Tokenizer, rows: list[Row], train_on_
     return examples
 
 
+@torch.no_grad()
+def _mend_end_token(model: Model, examples: list[Example]) -> None:
+    """Give an end token that was never trained a new output row. LoRA cannot train it, and AdamW is slow to."""
+    end = examples[0][1][-1]
+    table = model.get_output_embeddings().weight  # [V, D]
+    size = (table - table.mean(0)).norm(dim=1).median()
+    if (table - table[end]).norm(dim=1).kthvalue(2).values > size / 2:  # untrained rows lie close together
+        return
+    with _Widened(None):
+        states = [final_states(model, [[[*row.prompt_ids, *ids[:-1]]]], [len(ids)]) for row, ids in examples]
+        at_ends = torch.stack([sequence[-1] for sequence in states])  # [N, D]
+        chances = to_logits(model, at_ends).softmax(-1).to(table.device)  # [N, V]
+    if chances[:, end].max() < 1 / len(table):
+        # The rows of what the model expects at an end, plus a row of the usual size that counts against other places.
+        last = at_ends.mean(0).to(table.device)
+        others = torch.cat(states).mean(0).to(table.device)
+        against = F.normalize(others - last * (others @ last) / (last @ last), dim=0)
+        table[end] = gather((chances.mean(0) @ table - size * against).cpu())[0]
+        say(f"the end token of {model.name_or_path} was never trained, so it starts from a new output row")
+
+
 def mean_loss(args: Args, model: Model, examples: list[Example], backward: bool) -> float:
     """The loss per token over all ranks' shares of the examples. With `backward`, also this rank's gradient."""
     num_tokens = sum(len(targets) for _, targets in examples)
@@ -152,11 +175,15 @@ def main(args: Args) -> None:
     require(examples, "every training row was dropped")
     show_example(tokenizer, [row for row, _ in examples])
     held_out = encode_examples(args, tokenizer, held_out_rows)
-    open_output(args, ((row.prompt, row.responses) for row in rows), "config.json", "checkpoint-*")
+    open_output(
+        args, ((row.prompt, row.responses) for row in rows), f"{_SAVED} metrics.jsonl summary.json", _CHECKPOINTS
+    )
 
-    model = load_policy(args.model, tokenizer)
+    model = load_policy(args.model, tokenizer, args, wait=bool(args.lora_rank))
+    if tokenizer.rules > 2:
+        _mend_end_token(model, examples[:32])
     if args.lora_rank:
-        _add_lora(freeze(model, args), args)
+        _add_lora(_freeze_base(model, args), args)
     initial_loss = mean_loss(args, model, held_out, backward=False)
     num_steps = args.max_steps or math.ceil(args.epochs * len(examples) / args.batch_size)
     training = Training(args, model, num_steps)
@@ -194,8 +221,7 @@ Model = Any  # these three are classes of transformers, which take seconds to im
 Tokenizer = Any
 Config = Any
 
-# Headings of --help. Any other flag is a setting.
-HEADINGS = {
+HEADINGS = {  # of --help. Any other flag is a setting
     "input and output": "model policy reward_model run_dir dataset split convert gold output_dir",
     "setting": "",
     "saving": "resume overwrite save_every keep_every track",
@@ -256,14 +282,16 @@ def start(args: Args) -> None:
     transformers.logging.set_verbosity_error()  # we check what its load reports would warn of
     if RANK > 0 or not sys.stderr.isatty():
         transformers.logging.disable_progress_bar()
-        os.environ.setdefault("HF_DATASETS_DISABLE_PROGRESS_BARS", "1")
+        datasets.disable_progress_bars()
     torch.manual_seed(args.seed)
+    _NEEDS_FLOAT32.update({} if args.overwrite else earlier_run(args).get("needs_float32", {}))
 
 
 def check_flags(args: Args) -> None:
     for option in fields(args):
         value = getattr(args, option.name)
-        least = 1 if option.type in (int, int | None, "int", "int | None") and option.name != "seed" else 0
+        is_count = option.type in (int, int | None, "int", "int | None") and option.name != "seed"
+        least = 1 if is_count else 0
         if isinstance(value, int | float) and not option.metadata.get("signed"):
             require(least <= value < math.inf, f"{flag(option.name)} must be {least} or more, not {value}")
         if option.name in ("engine", "track") and value in ("vllm", "wandb", "tensorboard"):
@@ -359,13 +387,11 @@ def batches(items: list[Any], size: int) -> list[list[Any]]:
 
 # The version of the rules that choose the held-out rows, shorten prompts and encode text. A run or a reward model
 # keeps the rules that it began with, and one that records none has rules 1.
-RULES = 2
-
-# A run may continue with other values of these.
+RULES = 3
 _HOW_IT_RUNS = HEADINGS["saving"].split() + HEADINGS["machine"].split()
-FREE_FLAGS = {"convert", "output_dir", *_HOW_IT_RUNS} - {"precision", "engine"}
-
+FREE_FLAGS = {"convert", "output_dir", *_HOW_IT_RUNS} - {"precision", "engine"}  # a run may continue with other values
 MODEL_FILES = ["config.json", "generation_config.json", "tokenizer*", "vocab.*", "*_tokens*.json", "*.jinja"]
+_CHECKPOINTS = "checkpoint-" + 8 * "[0-9]"  # a glob that spares those of other trainers
 
 
 def stable_hash(*values: Any) -> int:
@@ -393,17 +419,18 @@ def earlier_run(args: Args) -> Record:
 
 
 def rules_of(args: Args) -> int:
-    saved = [*args.output_dir.glob("checkpoint-*"), *args.output_dir.glob("partial-*.jsonl")]
+    saved = [*args.output_dir.glob(_CHECKPOINTS), *args.output_dir.glob("partial-*.jsonl")]
     return earlier_run(args).get("rules", 1) if saved and not args.overwrite else RULES
 
 
 def model_files(name: str) -> list[Path]:
     """The files that decide what a checkpoint computes. Those of a Hub id are fetched into the usual cache."""
     for weights in ("model*.safetensors", "pytorch_model*.bin"):
-        folder = Path(name if os.path.isdir(name) else snapshot_download(name, allow_patterns=[weights, *MODEL_FILES]))
+        wanted = [weights, *MODEL_FILES]
+        folder = Path(name if os.path.isdir(name) else snapshot_download(name, allow_patterns=wanted))
         if any(folder.glob(weights)):
             break
-    return [path for pattern in (weights, *MODEL_FILES) for path in sorted(folder.glob(pattern)) if path.is_file()]
+    return [path for pattern in wanted for path in sorted(folder.glob(pattern)) if path.is_file()]
 
 
 def python_files(script: Path) -> list[Path]:
@@ -429,23 +456,24 @@ def fingerprint(name: str) -> int | None:
     """A hash of what a model or FILE.py:FUNCTION holds, wherever it lies. None where only its name is known."""
     script, _, function = name.rpartition(":")
     with suppress(Exception):
-        if script.endswith(".py"):
-            return stable_hash(hash_files(python_files(Path(script))), function)
-        if script and script != "openai" and not Path(name).exists():
-            return stable_hash(hash_files(model_files(script)), function)  # MODEL:LABEL
-        if not name.startswith("openai:"):
-            return hash_files(model_files(name))
+        if script and not name.startswith("openai:") and not Path(name).exists():  # a function, or MODEL:LABEL
+            files = python_files(Path(script)) if script.endswith(".py") else model_files(script)
+            return stable_hash(hash_files(files), function)
+        return None if name.startswith("openai:") else hash_files(model_files(name))
     return None
 
 
 def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **models: str | None) -> None:
-    """Refuse to lose a `result` file, or to continue `progress` files that other inputs made. Then write args.json."""
+    """Refuse to lose `result` files, or to continue `progress` files that other inputs made. Then write args.json."""
     folder = args.output_dir
-    finished = list(folder.glob(result))
-    saved = list(folder.glob(progress))
+    written = [path for pattern in f"{result} {progress}".split() for path in folder.glob(pattern)]
+    finished = list(folder.glob(result.split()[0]))  # both are lists of globs, and this file is written last
+    saved = [path for path in written if any(map(path.match, progress.split()))]
     models = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | models
     for source in filter(None, models.values()):
         require(Path(source).resolve() != folder.resolve(), f"{folder} is an input; choose another --output-dir")
+    is_ours = earlier_run(args).get("stage") == Path(__file__).stem if earlier_run(args) else not written
+    require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
     check_nothing_is_lost(args, finished, saved)
 
     ours = {name: fingerprint(source) for name, source in models.items() if source and RANK == 0}
@@ -467,14 +495,14 @@ def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **m
         with explained(f"cannot write to {folder}"):
             folder.mkdir(parents=True, exist_ok=True)
             if args.overwrite:
-                remove(finished + saved)
-        write_jsonl(folder / "args.json", [record])
+                remove(written)
+        write_jsonl(folder / "args.json", [record if args.overwrite else earlier_run(args) | record])
     gather(None)
 
 
 def remove(paths: Iterable[Path]) -> None:
     for path in list(paths):
-        if path.is_dir():
+        if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
@@ -482,8 +510,6 @@ def remove(paths: Iterable[Path]) -> None:
 
 def check_nothing_is_lost(args: Args, finished: list[Path], saved: list[Path]) -> None:
     folder = args.output_dir
-    is_ours = not earlier_run(args) or earlier_run(args).get("stage") == Path(__file__).stem
-    require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
     resume = getattr(args, "resume", False)
     require(not (resume and args.overwrite), "pass --resume or --overwrite, not both")
     if args.overwrite or (resume and saved):
@@ -509,7 +535,7 @@ def check_same_run(args: Args, record: Record, saved: list[Path]) -> None:
         changes["data"] = "its data has changed" + ("" if "rules" in earlier else ", or is now read more fully")
 
     free = set(FREE_FLAGS)
-    reached = [int(path.name.removeprefix("checkpoint-")) for path in args.output_dir.glob("checkpoint-*")]
+    reached = [int(path.name.removeprefix("checkpoint-")) for path in args.output_dir.glob(_CHECKPOINTS)]
     if (now.get("max_steps") or 0) >= min([before.get("max_steps") or 0, *reached]):
         free.add("max_steps")
     labels = [str(path) for path in saved if path.name != "partial-sampling.jsonl"]
@@ -528,9 +554,7 @@ SIZE_LIMIT = 2**33  # bytes in one file
 DATA_FILE = re.compile(r"\.(jsonl?|ndjson|parquet|[ct]sv|xlsx?|ods)(\.\w+)?$|\.(gz|bz2|xz|zst)$", re.IGNORECASE)
 NOT_DATA = re.compile(r"(^|/)(\.|__)|(^|/)(dataset_infos?|config|args|summary)\.json$")
 SPLIT_WORDS = {"train": "train(ing)?", "validation": "validation|valid|val|dev", "test": "test(ing)?|eval(uation)?"}
-
-# Formats by their first bytes.
-CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}  # by a file's first bytes
 UNREADABLE = {b"PK\x03\x04": "an Excel spreadsheet or a zip archive", b"\xd0\xcf\x11\xe0": "an Excel spreadsheet"}
 
 
@@ -565,9 +589,7 @@ def read_bytes(source: str) -> bytes:
 def open_source(source: str) -> Any:
     if re.match("https?://", source):
         return urlopen(source, timeout=60)
-    if "://" in source:
-        return fsspec.open(source).open()  # it knows hf://
-    return Path(source).open("rb")
+    return fsspec.open(source).open() if "://" in source else Path(source).open("rb")  # fsspec knows hf://
 
 
 def unpacked_limit(content: bytes) -> int:
@@ -658,10 +680,8 @@ def read_file(source: str) -> Records:
             raise SystemExit(f"error: {source}, line {line}: not UTF-8 (Windows-1252?); save it as UTF-8") from None
         del content
         name = Path(source).name.lower()
-        if ".json" in name or (re.match(r"\s*[\[{]", text) and not re.search(r"\.[ct]sv", name)):
-            yield from read_json(source, text)
-        else:
-            yield from read_csv(source, text.split("\n"))
+        is_json = ".json" in name or (re.match(r"\s*[\[{]", text) and not re.search(r"\.[ct]sv", name))
+        yield from read_json(source, text) if is_json else read_csv(source, text.split("\n"))
 
 
 def read_files(paths: Iterable[Any]) -> Records:
@@ -703,8 +723,6 @@ def read_splits(source: str) -> dict[str, Records]:
             return {"train": read_files(*files.values())}
         return {name: read_files(paths) for name, paths in files.items()}
 
-    import datasets
-
     name, _, configuration = (source, "", "") if path.exists() else source.partition(":")
     require(path.exists() or not DATA_FILE.search(source), f"cannot read {source}: there is no such file")
     with loading(name):
@@ -720,8 +738,6 @@ def read_splits(source: str) -> dict[str, Records]:
 
 
 def dataset_builder(name: str, configuration: str) -> Any:
-    import datasets
-
     try:
         return datasets.load_dataset_builder(name, configuration or None)
     except ValueError as error:
@@ -771,8 +787,7 @@ def load_function(source: str, option: str) -> Callable[..., Any]:
 
 # ---- From records to rows and splits ----
 
-# Each column's names. The first that a record has is used.
-NAMES = {
+NAMES = {  # of each column. The first that a record has is used
     "messages": ("messages", "conversations", "conversation"),
     "prompt": ("prompt", "post", "instruction", "question", "query", "problem", "input"),
     "completion": ("response", "completion", "output", "answer", "summary", "gold_response", "solution", "target"),
@@ -782,7 +797,6 @@ NAMES = {
     "role": ("role", "from"),
     "content": ("content", "value", "text"),
 }
-
 KNOWN_COLUMNS = {"summaries", "history", "tools", *itertools.chain(*list(NAMES.values())[:6])}
 ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "observation": "tool"}
 MESSAGE_FIELDS = ("tool_calls", "tool_call_id", "reasoning_content", "reasoning", "thinking", "tools")
@@ -868,8 +882,7 @@ def _as_tool_call(message: Record, structured: bool = True) -> Record:
 
 def chat_in(record: Record, column: str) -> list[Record]:
     messages = record[column] if column in record else None  # noqa: SIM401 (indexing marks the column as used)
-    if isinstance(messages, dict):
-        messages = [messages]
+    messages = [messages] if isinstance(messages, dict) else messages
     if not (isinstance(messages, list) and messages and all(isinstance(message, dict) for message in messages)):
         raise ValueError(f"{column!r} must be a list of messages with a role and content")
     if messages[-1].get("weight") == 0 and column not in (*NAMES["prompt"], *NAMES["rejected"]):
@@ -903,8 +916,7 @@ def add_context(record: Record, chat: list[Record]) -> list[Record]:
         earlier = [parse_message({"role": role, "content": text}) for turn in turns for role, text in turn]
     elif str(history).strip() not in ("", "[]"):
         raise ValueError("'history' must be a list of messages, or of [user, assistant] pairs")
-    if chat[: len(earlier)] != earlier:
-        chat = earlier + chat
+    chat = chat if chat[: len(earlier)] == earlier else earlier + chat
     system = optional_text(record, "system")
     if system and chat and system not in chat[0]["content"]:
         chat = [{"role": "system", "content": system}, *chat]
@@ -1024,11 +1036,20 @@ def parse_example(record: Record, need_response: bool = True) -> Row:
     return row
 
 
-def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str]) -> Row:
+def _respelt(value: Any) -> Any:
+    """A chat that is written as JSON text, or with roles such as "User" and "model", in the usual form."""
+    roles = {role: role for role in ("system", "user", "assistant", "tool")} | {"model": "assistant", "ai": "assistant"}
+    with suppress(ValueError, TypeError, KeyError, AttributeError):  # it is no chat
+        chat = json.loads(value) if isinstance(value, str) else value
+        return [turn | {"role": (roles | ROLES)[turn[find(turn, "role")].lower()]} for turn in chat] or value
+    return value
+
+
+def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str], rules: int = RULES) -> Row:
     """Adds the columns that it reads to `used`."""
     if not isinstance(record, dict):
         raise ValueError("a row must be an object with named columns")
-    columns = Columns({column_name(name): value for name, value in record.items()})
+    columns = Columns({column_name(name): _respelt(value) if rules > 2 else value for name, value in record.items()})
     columns.used = used
     if find(columns, "completion") or find(columns, "messages") or find(columns, "chosen"):
         for name, marks in (("label", ("false",)), ("weight", ("0", "0.0"))):
@@ -1042,7 +1063,9 @@ def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str]) ->
     return replace(row, columns=record)
 
 
-def parse_records(records: Records, name: str, parse: Callable[[Record], Row], convert: Any) -> list[Row]:
+def parse_records(
+    records: Records, name: str, parse: Callable[..., Row], convert: Any, rules: int = RULES
+) -> list[Row]:
     """The rows of a split. Says which columns they came from, and what was dropped."""
     rows = []
     present: set[str] = set()
@@ -1055,12 +1078,11 @@ def parse_records(records: Records, name: str, parse: Callable[[Record], Row], c
                 try:
                     if convert and converted is None:
                         raise Dropped("--convert gave None")
-                    rows.append(parse_record(converted, parse, used))
+                    rows.append(parse_record(converted, parse, used, rules))
                     present.update(converted)
                 except Dropped as reason:
                     dropped[str(reason)] += 1
-    for row in rows:
-        row.columns = dict.fromkeys(present) | row.columns
+    rows = [replace(row, columns=dict.fromkeys(present) | row.columns) for row in rows]
     present = set(map(column_name, present))
     say(f"{name}: columns used: {sorted(present & used)}; not used: {sorted(present - used)}")
     for cause, count in dropped.items():
@@ -1117,8 +1139,7 @@ def load_data(
     require(is_offered, f"{source} has no split {split!r}; choose --split from {sorted(tables)}")
     function = load_function(convert, "--convert") if convert else None
     splits: dict[str, list[Row]] = {"train": [], "validation": []}
-    splits |= {role: parse_records(tables[name], name, parse, function) for role, name in roles.items()}
-
+    splits |= {role: parse_records(tables[name], name, parse, function, rules) for role, name in roles.items()}
     splits["all"] = splits["train"] + splits["validation"]
     keys = [prompt_key(row) for row in splits["train"]]
     for role in roles.keys() - {"train"}:
@@ -1145,13 +1166,16 @@ def load_rows(args: Args, parse: Callable[[Record], Row]) -> tuple[list[Row], li
 def load_tokenizer(name: str, num_tokens: int, rules: int = RULES, use: str = "score") -> tuple[Tokenizer, Config, int]:
     """A checkpoint's tokenizer, config and context length, which must hold `num_tokens`. Loads no weights."""
     require_earlier_stage(name)
-    if Path(name).is_dir() and not Path(name, "config.json").exists():
-        remedy = "merge it with peft's merge_and_unload(), then save that model and its tokenizer"
-        require(not Path(name, "adapter_config.json").exists(), f"{name} is a LoRA adapter; {remedy}")
-        raise SystemExit(f"error: {name} has no config.json: it is not a model, or its run has not finished")
+    files = set(os.listdir(name)) if os.path.isdir(name) else {"config.json"}
+    remedy = "merge it with peft's merge_and_unload(), then save that model and its tokenizer in a new folder"
+    require("adapter_config.json" not in files, f"{name} is a LoRA adapter, or holds one; {remedy}")
+    require("config.json" in files, f"{name} has no config.json: it is not a model, or its run has not finished")
+    require({"model.safetensors", "model.safetensors.index.json"} - files, f"{name} has two sets of weights; keep one")
     with loading(name):
         config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+    with explained(f"{name} has no tokenizer that loads", "Copy its files from the model that this was made from"):
         tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+        assert len(tokenizer) > len(tokenizer.added_tokens_decoder) + 1, "the vocabulary is missing"
     is_encoder = type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING and not getattr(config, "is_decoder", False)
     kind = "an encoder-decoder" if config.is_encoder_decoder else "an encoder" if is_encoder else ""
     require(use == "score" or not kind, f"{name} is {kind}; to {use}, use a causal language model such as GPT-2")
@@ -1323,15 +1347,11 @@ def clip(response: str, size: int) -> str:
 
 def show_example(tokenizer: Tokenizer, rows: list[Row]) -> None:
     """Print the first row as the model sees it, and count the prompts that run into their responses."""
-
-    def brief(text: str) -> str:
-        return repr(text) if len(text) < 700 else f"{text[:300]!r} ... {text[-300:]!r}"
-
     prompt = tokenizer.decode(encode_prompt(tokenizer, rows[0].prompt), clean_up_tokenization_spaces=False)
-    say(f"first prompt:   {brief(prompt)}")
+    say(f"first prompt:   {cut_middle(prompt, 700)!r}")
     for response in rows[0].responses:
         ids = encode_reply(tokenizer, rows[0].prompt, clip(response, 10**5))
-        say(f"  its response: {brief(decode_continuation(tokenizer, ids))}")
+        say(f"  its response: {cut_middle(decode_continuation(tokenizer, ids), 700)!r}")
     joins = [row.prompt[-1:] + row.responses[0][:1] for row in rows if row.responses and isinstance(row.prompt, str)]
     if count := sum(bool(re.fullmatch(r"\S\S", join)) for join in joins):
         say(f"warning: {count} of {len(rows)} prompts run into their responses with no space; none is added")
@@ -1390,24 +1410,35 @@ def fit_prompt(
         prompt = shorter[0]["content"] if isinstance(prompt, str) else shorter
 
 
+def _without_markers(tokenizer: Tokenizer, row: Row) -> Row:
+    """Undo what another tool has rendered: BOS, the chat template and the end token are ours to add."""
+    end = reply_frame(tokenizer).end_token or "\0"
+    responses = [text.rstrip().removesuffix(end) if text.rstrip().endswith(end) else text for text in row.responses]
+    text = as_chat(row.prompt)[-1]["content"].removeprefix(tokenizer.bos_token or "")
+    turns = re.findall(rf"(system|user|assistant|model)\S*\n+(.*?){re.escape(end)}", text if end in text else "", re.S)
+    chat = _respelt([{"role": role, "content": content} for role, content in turns])
+    with suppress(Exception):  # no template, no turns, or roles that it refuses
+        if text.strip() in tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True):
+            return replace(row, prompt=as_chat(row.prompt)[:-1] + chat, responses=responses)
+    return replace(row, prompt=text if isinstance(row.prompt, str) else row.prompt, responses=responses)
+
+
 def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Row]:
-    rules = 1 if follows_first_rules(tokenizer) else RULES
+    rules = vars(tokenizer).get("rules", RULES)
+    rows = [_without_markers(tokenizer, row) if rules > 2 else replace(row) for row in rows]
+    if count := sum(bool(special_token_pattern(tokenizer).search(str(row.prompt))) for row in rows):
+        say(f"warning: {count} prompts hold special tokens, which stay as text; pass chats as lists of messages")
+    for row in rows:
+        if row.composed and not tokenizer.chat_template:
+            turns = [f"### {message['role'].title()}:\n{message['content']}\n\n" for message in as_chat(row.prompt)]
+            row.prompt = "".join(turns) + "### Assistant:\n"
 
-    def spell_out(row: Row) -> Row:
-        turns = [f"### {message['role'].title()}:\n{message['content']}\n\n" for message in as_chat(row.prompt)]
-        return replace(row, prompt="".join(turns) + "### Assistant:\n")
+    def encode(row: Row) -> Row:
+        prompt, ids = fit_prompt(row.prompt, partial(encode_prompt, tokenizer), limit, rules)
+        columns = {"full_prompt": row.prompt, "reference": next(iter(row.responses), None), **row.columns}
+        return Row(prompt, row.responses, array("i", ids), columns=columns)  # a list is nine times as big
 
-    def encode(share: list[Row]) -> list[Row]:
-        fitted = []
-        for row in progress_bar(share, "encoding", delay=2):
-            prompt, ids = fit_prompt(row.prompt, partial(encode_prompt, tokenizer), limit, rules)
-            columns = {"full_prompt": row.prompt, "reference": next(iter(row.responses), None), **row.columns}
-            fitted.append(Row(prompt, row.responses, array("i", ids), columns=columns))  # a list is nine times as big
-        return fitted
-
-    if not tokenizer.chat_template:
-        rows = [spell_out(row) if row.composed else row for row in rows]
-    fitted = map_ranks(encode, rows)
+    fitted = map_ranks(lambda share: [encode(row) for row in progress_bar(share, "encoding", delay=2)], rows)
     if num_cut := sum(old.prompt != new.prompt for old, new in zip(rows, fitted, strict=True)):
         say(f"shortened {num_cut} of {len(rows)} prompts to --max-prompt-tokens {limit}")
     return fitted
@@ -1416,7 +1447,7 @@ def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Ro
 # ---- Loading models ----
 
 LOADED_SIZES: list[int] = []
-
+_NEEDS_FLOAT32: dict[str, str] = {}  # what _fit_precision found, by a hash of the model. A resumed run keeps it
 # What a checkpoint may hold without harm: other standard heads, other modalities, and buffers that were once saved.
 _SPARE_WEIGHTS = r"^(lm_head|embed_out|score\.weight|cls\.|mtp\.)|pooler|visual|vision|audio|modal|(att\w+|masked).bias"
 
@@ -1437,7 +1468,7 @@ def load_weights(kind: Any, name: str, dtype: torch.dtype = torch.float32, **opt
     with explained(f"cannot load {name}"):
         model, report = kind.from_pretrained(name, dtype=dtype, **options)
     for key, held, wanted in sorted(report["mismatched_keys"]):
-        remedy = "correct config.json. A classifier with several labels is not trained here, but scores as MODEL:LABEL"
+        remedy = "correct config.json, such as its num_labels. Several labels are not trained, but score as MODEL:LABEL"
         raise SystemExit(f"error: the weights of {name} have {key} as {list(held)}, not {list(wanted)}; {remedy}")
     model.unused_weights = sorted(key for key in report["unexpected_keys"] if not re.search(_SPARE_WEIGHTS, key))
     if model.unused_weights:
@@ -1445,21 +1476,58 @@ def load_weights(kind: Any, name: str, dtype: torch.dtype = torch.float32, **opt
     original = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
     if getattr(original, "vision_config", None) and not hasattr(model.config, "vision_config"):
         say_once(f"only the text model of {name} is loaded: a model saved from it has no vision tower")
+    for buffer in model.buffers():  # so that it runs under _Widened
+        buffer.data = buffer.to(DEVICE)
     LOADED_SIZES.append(model.num_parameters())
     torch.set_num_threads(NUM_THREADS if max(LOADED_SIZES) > 5e6 else 1)  # a tiny model's threads only wait and spin
     return model.eval(), sorted(report["missing_keys"])
 
 
-def load_policy(name: str, tokenizer: Tokenizer) -> Model:
-    """In float32, since half precision swallows small updates."""
+def _in_float32(module: nn.Module, *inputs: Any, **options: Any) -> Any:
+    inputs = tuple(part.float() if getattr(part, "dtype", None) == torch.bfloat16 else part for part in inputs)
+    with torch.autocast(DEVICE.type, enabled=False):
+        return type(module).forward(module, *inputs, **options)
+
+
+def _fit_precision(model: Model, tokenizer: Tokenizer) -> None:
+    """For bf16: keep as little in float32 as it takes for one text's gradient to be within 10% of the true one."""
+    ids = pad([tokenizer.encode("The ferry left late, as a lorry had broken down on the ramp. Nobody minded.")[-32:]])
+    probed = [parameter for parameter in model.parameters() if parameter.ndim == 1] or [next(model.parameters())]
+
+    @torch.enable_grad()
+    def gradient(bf16: bool) -> Tensor:
+        with torch.autocast(DEVICE.type, torch.bfloat16, bf16), _Widened(None if bf16 else torch.float32):
+            logits = model(ids).logits[0].float()
+        loss = F.cross_entropy(logits[:-1], ids[0, 1:]) if logits.ndim > 1 else logits[0]
+        return torch.cat(torch.autograd.grad(loss, probed, materialize_grads=True))
+
+    exact = gradient(bf16=False)
+    delicate = [m for m in model.modules() if "Attention" in type(m).__name__ or m is model.get_output_embeddings()]
+    for parts, modules in (("the attention blocks and the output layer", delicate), ("all layers", model.modules())):
+        key = str(stable_hash(parts, [parameter.flatten()[:4].tolist() for parameter in model.parameters()]))
+        verdict = "no" if (gradient(bf16=True) - exact).norm() <= 0.1 * exact.norm() else "yes"
+        if dist.is_initialized():  # the first rank to get here decides for all
+            verdict = dist.distributed_c10d._get_default_store().compare_set(key, "", verdict).decode()
+        if _NEEDS_FLOAT32.setdefault(key, verdict) == "no":
+            return
+        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its gradient over 10% off")
+        model.float().kept_in_float32 = parts
+        for module in modules:
+            module.forward = partial(_in_float32, module)
+
+
+def load_policy(name: str, tokenizer: Tokenizer, args: Args | None = None, wait: bool = False) -> Model:
+    """In float32, since half precision swallows small updates. With `wait` it stays on the CPU, to be frozen first."""
     require(tokenizer.eos_token_id is not None, f"the tokenizer of {name} has no end token")
     model, missing = load_weights(transformers.AutoModelForCausalLM, name)
     require(not missing, f"{name} is not a causal language model: it lacks the weights {missing[:3]}")
-    model.to(DEVICE)
-    with torch.no_grad():
+    model.to("cpu" if wait else DEVICE)
+    with torch.no_grad(), _Widened(None):
         ours = to_logits(model, final_states(model, [[[1, 2]]], [2]))
         own = model(pad([[1, 2]]), use_cache=False).logits[0]
     require(torch.allclose(ours, own, rtol=1e-3, atol=1e-3), f"{name}: logits are not finite, or rescaled by the model")
+    if args and uses_bf16(args):
+        _fit_precision(model, tokenizer)
 
     # Of the checkpoint's sampling defaults, only the end tokens are kept.
     listed = model.generation_config.eos_token_id
@@ -1475,8 +1543,9 @@ def end_of_turn(tokenizer: Tokenizer) -> int:
 
 def freeze(model: Model, args: Args, keep: nn.Module | None = None) -> Model:
     """Cast the linear layers once, as autocast would at every call: the same results in half the memory."""
+    wide = {part for module in model.modules() if "forward" in vars(module) for part in module.modules()}
     for module in model.modules():
-        if uses_bf16(args) and isinstance(module, nn.Linear | transformers.Conv1D) and module is not keep:
+        if uses_bf16(args) and isinstance(module, nn.Linear | transformers.Conv1D) and module not in {keep, *wide}:
             module.weight = nn.Parameter(module.weight.detach().bfloat16())
     for parameter in model.parameters():
         parameter.data = parameter.data.to(DEVICE, copy=True)  # or the mapped float32 file stays in memory
@@ -1524,9 +1593,7 @@ def block_attention(module: Any, query: Tensor, key: Tensor, value: Tensor, mask
     return output.reshape(*query.shape[:3], -1).transpose(1, 2)
 
 
-def shared_states(
-    model: Model, groups: list[list[Tokens]], attention: Callable[..., Tensor] = block_attention
-) -> tuple[Tensor, list[list[int]]]:
+def shared_states(model: Model, groups: list[list[Tokens]], attention: Any = block_attention) -> tuple[Tensor, list]:
     """Hidden states [N, D], and where each sequence's tokens are among them.
 
     All tokens go through the model as one row with no padding, and the prefix that a group shares is there once.
@@ -1585,18 +1652,25 @@ def plain_states(model: Model, groups: list[list[Tokens]]) -> tuple[Tensor, list
     return states.flatten(0, 1), [list(range(at, at + len(ids))) for at, ids in zip(starts, sequences, strict=True)]
 
 
-class _InFloat64(torch.overrides.TorchFunctionMode):
-    """Widens each weight as it is used, so that neither bf16 nor TF32 rounds anything."""
+class _Widened(torch.overrides.TorchFunctionMode):
+    """Copies each weight to the device and to `dtype` only while it is used, so the model may be on the CPU."""
+
+    def __init__(self, dtype: torch.dtype | None) -> None:
+        self.widen = lambda weight: weight.to(DEVICE, dtype)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = torch.utils._pytree.tree_map_only(nn.Parameter, Tensor.double, (args, kwargs or {}))
-        return function(*args, **kwargs)
+        def call(*args: Any) -> Any:
+            args, options = torch.utils._pytree.tree_map_only(nn.Parameter, self.widen, (args, kwargs or {}))
+            return function(*args, **options)
+
+        return checkpoint(call, *args, use_reentrant=False) if function in (F.linear, torch.addmm) else call(*args)
 
 
 def try_shared_layout(model: Model) -> bool:
     """Route the model's attention through us, and keep that if a small batch comes out as in the plain layout."""
     config = model.config.get_text_config()
-    before, experts = config._attn_implementation, config._experts_implementation
+    before = config._attn_implementation
+    experts = config._experts_implementation
     config._experts_implementation = "eager"  # the fast kernels have no float64
     transformers.AttentionInterface.register("routed", route_attention)
     transformers.AttentionMaskInterface.register("routed", transformers.AttentionMaskInterface()["sdpa"])
@@ -1604,7 +1678,7 @@ def try_shared_layout(model: Model) -> bool:
     try:
         layers = set(getattr(config, "layer_types", None) or []) - {"full_attention", "sliding_attention"}
         require(not (layers or model._is_stateful) and before in ("sdpa", "routed"), "not all its layers use SDPA")
-        with torch.no_grad(), torch.autocast(DEVICE.type, enabled=False), _InFloat64():
+        with torch.no_grad(), torch.autocast(DEVICE.type, enabled=False), _Widened(torch.float64):
             results = [plain_states(model, groups)]
             config._attn_implementation = "routed"
             results.append(shared_states(model, groups))
@@ -1691,17 +1765,30 @@ def batch_at(items: list[Any], step: int, batch_size: int, seed: int) -> list[An
     return [items[epoch_order(len(items), seed, epoch)[offset]] for epoch, offset in places]
 
 
+def _freeze_base(model: Model, args: Args, keep: nn.Module | None = None) -> Model:
+    """freeze, for LoRA. The weights that bf16 would round stay on the host too, for the adapters to be added to."""
+    rounded = [(name, w) for name, w in model.named_parameters() if uses_bf16(args) and (w != w.bfloat16()).any()]
+    unrounded = {name: weight.detach().to("cpu", copy=True) for name, weight in rounded if RANK == 0}
+    model.get_unrounded = lambda: unrounded  # a function, which a deep copy does not duplicate
+    return freeze(model, args, keep)
+
+
 def _add_lora(model: Model, args: Args) -> None:
-    """Give a frozen model float32 adapters, on every linear layer of its backbone."""
+    """Give a frozen model float32 adapters, on the linear layers of its backbone."""
     require(importlib.util.find_spec("peft"), "--lora-rank needs peft: pip install peft")
     import peft
 
+    # Routers subclass nn.Linear, and a Mamba block uses its layers' weights without calling them.
     layers = {layer for layer in backbone(model).modules() if isinstance(layer, nn.Linear | transformers.Conv1D)}
-    names = [name for name, layer in model.named_modules() if layer in layers]
+    names = [name for name, layer in model.named_modules() if layer in layers and not re.search("router|mamba", name)]
+    if any("experts" in name and weight.ndim == 3 for name, weight in model.named_parameters()):
+        say("warning: the experts get no LoRA adapters, and stay as they are; leave out --lora-rank to train them")
     transposed = any(isinstance(layer, transformers.Conv1D) for layer in layers)
     config = peft.LoraConfig(r=args.lora_rank, lora_alpha=32, target_modules=names, fan_in_fan_out=transposed)
     torch.manual_seed(args.seed)
-    for parameter in _trained(peft.inject_adapter_in_model(config, model)).values():
+    with explained("cannot add LoRA adapters", "Leave out --lora-rank"):
+        peft.inject_adapter_in_model(config, model)
+    for parameter in _trained(model).values():
         parameter.data = parameter.data.float()
 
 
@@ -1709,26 +1796,29 @@ def _trained(model: Model) -> dict[str, nn.Parameter]:
     return {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
 
 
-def _merged(model: Model) -> Model:
-    """An ordinary model. Adapters are added to the original weights in float32, since the base has been rounded."""
+def _merged(model: Model) -> dict[str, Tensor] | None:
+    """With LoRA, the weights that were loaded plus the adapters, in float32."""
     if not hasattr(model, "peft_config"):
-        return model
-    whole, _ = load_weights(type(model), model.name_or_path, config=model.config)
-    whole.generation_config = getattr(model, "generation_config", None)
+        return None
+    state = {name.replace(".base_layer", ""): w for name, w in model.state_dict().items() if "lora_" not in name}
+    state |= {name: weight for name, weight in model.get_unrounded().items() if name not in _trained(model)}
     for name, module in model.named_modules():
         if hasattr(module, "lora_A"):
-            weight = whole.get_parameter(f"{name}.weight")
-            weight.data = weight.data + module.get_delta_weight("default").detach().cpu()
-        elif name in ("score", "lm_head") and module.weight.requires_grad:
-            setattr(whole, name, module)
-    return whole
+            state[f"{name}.weight"] = state[f"{name}.weight"].cpu() + module.get_delta_weight("default").detach().cpu()
+    return {name: w.to("cpu", torch.float32) for name, w in state.items() if name not in model.all_tied_weights_keys}
+
+
+# Globs of the files that a saved model takes over from the start model, and of all its files.
+_COPIED = """*processor_config.json chat_template.json tokenizer.model *.tiktoken vocab.json vocab.txt merges.txt
+configuration_*.py modeling_*.py tokenization_*.py processing_*.py"""
+_SAVED = f"""config.json generation_config.json model.safetensors model-?????-of-?????.safetensors tokenizer.json
+model.safetensors.index.json tokenizer_config.json chat_template.jinja additional_chat_templates critic.pt {_COPIED}"""
 
 
 def make_optimizer(model: Model, weight_decay: float) -> Any:
-    groups = [
-        {"params": [p for p in _trained(model).values() if p.ndim > 1], "weight_decay": weight_decay},
-        {"params": [p for p in _trained(model).values() if p.ndim <= 1], "weight_decay": 0.0},
-    ]
+    matrices = [parameter for parameter in _trained(model).values() if parameter.ndim > 1]
+    vectors = [parameter for parameter in _trained(model).values() if parameter.ndim <= 1]
+    groups = [{"params": matrices, "weight_decay": weight_decay}, {"params": vectors, "weight_decay": 0.0}]
     if WORLD_SIZE == 1:
         return torch.optim.AdamW(groups, lr=0.0, fused=True)
     from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -1770,26 +1860,35 @@ class Training:
             recompute_activations(model)
         self.optimizer = make_optimizer(model, weight_decay)
         self.shard = getattr(self.optimizer, "optim", self.optimizer)  # the part that this rank updates
-        if saved := sorted(self.folder.glob("checkpoint-*")):
+        if saved := sorted(self.folder.glob(_CHECKPOINTS)):
             self.load_checkpoint(saved[-1])
-        for path in (self.folder / "metrics.jsonl", self.folder / "samples.jsonl"):
-            if RANK == 0 and path.exists():  # steps after the checkpoint will be run again
+        for path in self.folder.glob("*.jsonl") if RANK == 0 else ():  # steps after the checkpoint will be run again
+            if path.stem == "metrics" or (path.stem == "samples" and hasattr(args, "sample_every")):
                 write_jsonl(path, [record for record in read_jsonl(path) if saved and record["step"] <= self.step])
+        if RANK == 0 and earlier_run(args):
+            write_jsonl(self.folder / "args.json", [earlier_run(args) | {"needs_float32": _NEEDS_FLOAT32}])
         self.tracker: Any = start_tracker(args, self.step + 1) if RANK == 0 else None
 
     def steps(self) -> Iterator[int]:
         """Yields the steps that remain and saves between them. After Ctrl-C or SIGTERM it saves, and exits."""
         handlers = {number: signal.signal(number, self.ask_to_stop) for number in (signal.SIGINT, signal.SIGTERM)}
         self.progress = progress_bar(None, "training", initial=self.step, total=self.num_steps)
+        if hasattr(self.model, "kept_in_float32"):
+            torch.backends.cuda.matmul.allow_tf32 = True  # precise enough, and several times as fast as float32
+        saved_at = time.monotonic()
         try:
             while self.step < self.num_steps:
                 self.step += 1
+                began = time.monotonic()
                 yield self.step
                 self.progress.update()
                 stop = max(gather(self.terminated))
-                periods = (self.args.save_every, getattr(self.args, "keep_every", None) or self.num_steps)
-                if stop or any(self.step % period == 0 for period in periods) or self.step == self.num_steps:
+                at_risk = 2 * time.monotonic() - began - saved_at  # seconds of work, after another such step
+                is_due = not self.args.save_every and any(gather(at_risk > 14 * 60))
+                periods = (self.args.save_every, getattr(self.args, "keep_every", None), self.num_steps)
+                if stop or is_due or any(period and self.step % period == 0 for period in periods):
                     self.save_checkpoint()
+                    saved_at = time.monotonic()
                 if stop:
                     say(f"{signal.Signals(stop).name}: saved step {self.step}; --resume continues from it")
                     say(f"to have the model of this step instead, add --resume --max-steps {self.step}")
@@ -1809,11 +1908,10 @@ class Training:
 
     def update(self, learning_rate: float) -> float:
         """Sum the gradients over the ranks, once a step, and apply them. Returns their norm before clipping."""
-        gradients = []
         for parameter in _trained(self.model).values():
             if parameter.grad is None:  # this rank had no share of the batch
                 parameter.grad = torch.zeros_like(parameter)
-            gradients.append(parameter.grad)
+        gradients: list[Any] = [parameter.grad for parameter in _trained(self.model).values()]
         if WORLD_SIZE > 1:
             for work in [dist.all_reduce(gradient, async_op=True) for gradient in gradients]:
                 work.wait()
@@ -1843,7 +1941,7 @@ class Training:
     @contextmanager
     def staging(self) -> Iterator[Path]:
         """An empty folder to write into, so that nothing half-written ever has a final name."""
-        folder = self.folder / "partial"
+        folder = self.folder / ".partial"
         with explained(f"cannot save step {self.step} in {self.folder}"):
             if RANK == 0:
                 shutil.rmtree(folder, ignore_errors=True)
@@ -1863,7 +1961,7 @@ class Training:
             save_file(tensors, folder / f"shard-{RANK}.safetensors")
             gather(None)
             if RANK == 0:
-                older = list(self.folder.glob("checkpoint-*"))
+                older = list(self.folder.glob(_CHECKPOINTS))
                 folder.rename(self.folder / f"checkpoint-{self.step:08d}")
                 remove(older)
 
@@ -1883,18 +1981,27 @@ class Training:
         require(self.step <= self.num_steps, f"{folder} is already past --max-steps {self.num_steps}")
         say(f"resuming after step {self.step}")
 
-    def finish(self, tokenizer: Tokenizer, summary: dict[str, float]) -> None:
-        """Publish the model. config.json comes last: without it nothing loads, and with it everything is there."""
+    def _publish(self, tokenizer: Tokenizer, target: Path) -> None:
+        """config.json comes last: without it nothing loads, and with it everything is there."""
         with self.staging() as folder:
             if RANK == 0:
-                _merged(self.model).save_pretrained(folder)
+                with suppress(OSError, ValueError):  # the start model's folder may be gone by now
+                    name = self.model.name_or_path
+                    source = name if os.path.isdir(name) else snapshot_download(name, allow_patterns=_COPIED.split())
+                    for path in itertools.chain(*map(Path(source).glob, _COPIED.split())):
+                        shutil.copyfile(path, folder / path.name)
+                self.model.save_pretrained(folder, state_dict=_merged(self.model))
                 tokenizer.save_pretrained(folder)
-                write_jsonl(folder / "summary.json", [{"steps": self.step, **summary}])
-                remove([self.folder / "config.json", *self.folder.glob("model*.safetensors*")])
+                remove(itertools.chain(*map(target.glob, _SAVED.split())))
+                target.mkdir(exist_ok=True)
                 for path in sorted(folder.iterdir(), key=lambda path: path.name == "config.json"):
-                    shutil.rmtree(self.folder / path.name, ignore_errors=True)
-                    path.replace(self.folder / path.name)
+                    path.replace(target / path.name)
                 folder.rmdir()
+
+    def finish(self, tokenizer: Tokenizer, summary: dict[str, float]) -> None:
+        if RANK == 0:
+            write_jsonl(self.folder / "summary.json", [{"steps": self.step, **summary}])
+        self._publish(tokenizer, self.folder)
         if self.tracker:
             self.track(summary)
             close = self.tracker.finish if self.args.track == "wandb" else self.tracker.close

@@ -81,7 +81,7 @@ def bspo(args: Args) -> AdvantageStep:
     require(same_tokens, "bspo needs a proxy with the policy's tokenizer")
     trained_with = rl.read_jsonl(Path(args.reward_model, "args.json"))
     require(trained_with and trained_with[0]["args"].get("lm_loss_coef"), "bspo needs train_rm.py --lm-loss-coef 0.01")
-    behaviour = rl.freeze(rl.load_policy(args.reward_model, tokenizer), args)
+    behaviour = rl.freeze(rl.load_policy(args.reward_model, tokenizer, args, wait=True), args)
 
     def lowest_logprobs(share: list[tuple[rl.Row, list[rl.Tokens]]]) -> list[list[float]]:
         lowest = []

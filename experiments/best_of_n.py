@@ -58,9 +58,9 @@ def main(args: Args) -> None:
     tokenizer, _, _ = rl.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens)
     _, rows = rl.load_rows(args, partial(rl.parse_example, need_response=False))
     rows = rl.encode_prompts(tokenizer, rows[: args.sample_prompts], args.max_prompt_tokens)
-    proxy = rl._load_proxy(args)
-    rl.open_output(args, (row.prompt for row in rows), "samples.jsonl", "partial-*.jsonl")
-    sampler = rl.Sampler(args, rl.load_policy(args.policy, tokenizer), tokenizer, 8 * args.micro_batch_size)
+    proxy = rl.load_proxy(args)
+    rl.open_output(args, (row.prompt for row in rows), "samples.jsonl", "")
+    sampler = rl.Sampler(args, rl.load_policy(args.policy, tokenizer, args), tokenizer, 8 * args.micro_batch_size)
     draws = rl.progress_bar(range(args.num_samples), "sampling")
     rollouts = [rl.roll_out(args, sampler, proxy, rows, draw) for draw in draws]
     sizes = sorted({args.num_samples, *(2**power for power in range(args.num_samples.bit_length()))})

@@ -10,11 +10,9 @@ train, so it needs no second language model. As in grpo_signcert.py, each rollou
 
 import itertools
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -80,14 +78,14 @@ def _group_advantages(args: Args, scores: Tensor, kl: Tensor, values: Tensor, le
 class _Training(rl.Training):
     """Adds the critic. Every rank updates the whole of it, and it is saved beside every copy of the policy."""
 
-    def __init__(self, args: Args, policy: rl.Model) -> None:
+    def __init__(self, args: Args, policy: rl.Model, num_steps: int) -> None:
         width = policy.get_output_embeddings().weight.shape[1]
         torch.manual_seed(args.seed)
         output = nn.Linear(256, 1)
         nn.init.zeros_(output.weight)
         self.critic = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 256), nn.GELU(), output).to(rl.DEVICE)
         self.critic_optimizer = torch.optim.Adam(self.critic.parameters(), args.critic_learning_rate)
-        super().__init__(args, policy, args.max_steps)
+        super().__init__(args, policy, num_steps)
 
     def update(self, learning_rate: float) -> float:
         norm = super().update(learning_rate)
@@ -140,7 +138,8 @@ def _learn_from_group(
         advantages, eps = _certified(args, nominal, sensitivity)
 
     kl_coef = args.kl_coef if args.kl_in == "loss" else 0.0
-    policy_loss = rl.token_losses(logprobs, old, anchor, advantages.to(rl.DEVICE), kl_coef).sum()
+    weights = rl.importance_weights(logprobs, rollout, [index])
+    policy_loss = rl.token_losses(logprobs, old, anchor, weights * advantages.to(rl.DEVICE), kl_coef).sum()
     returns = values.detach() + nominal.to(rl.DEVICE)  # the critic follows the proxy, not its worst case
     value_loss = (values - returns).square().sum()
     ((policy_loss + value_loss) / (rollout.rewards.numel() * args.max_new_tokens)).backward()
@@ -168,45 +167,18 @@ def _describe(args: Args, rollout: rl.Rollout, groups: list[rl.Record]) -> dict[
 
 
 def main(args: Args) -> None:
-    rl.start(args)
     _require_head(args.method, args.reward_model)
-    for name in ("quantile", "gamma", "gae_lambda"):
+    for name in ("gamma", "gae_lambda"):
         rl.require(getattr(args, name) <= 1, f"{rl.flag(name)} must be between 0 and 1, not {getattr(args, name)}")
-    rl.require(args.temperature > 0, "--temperature must be above 0")
-    num_tokens = args.max_prompt_tokens + args.max_new_tokens
-    tokenizer, _, _ = rl.load_tokenizer(args.policy, num_tokens, use="train")
-    rows, held_out = rl.load_rows(args, partial(rl.parse_example, need_response=False))
-    rows = rl.encode_prompts(tokenizer, rows, args.max_prompt_tokens)
-    held_out = rl.encode_prompts(tokenizer, held_out[: args.sample_prompts], args.max_prompt_tokens)
-    rl.show_example(tokenizer, rows)
-    proxy = rl._load_proxy(args)
-    rl.open_output(args, (row.prompt for row in rows), "config.json", "checkpoint-*")
-    if args.overwrite and rl.RANK == 0:  # the models that an earlier run kept, unless this run starts from one
-        rl.remove(kept for kept in args.output_dir.glob("step-*") if kept.resolve() != Path(args.policy).resolve())
 
-    policy = rl.load_policy(args.policy, tokenizer)
-    reference = rl._split_off_reference(args, policy)
-    training = _Training(args, policy)
-    sampler = rl.Sampler(args, policy, tokenizer, 8 * args.micro_batch_size)
-    if rl._lacks_samples(args, training.step):
-        rl.save_samples(args, sampler, proxy, reference, held_out, training.step)
+    def learn(
+        training: _Training, sampler: rl.Sampler, _: object, reference: rl.Model | None, rollout: rl.Rollout
+    ) -> dict[str, float]:
+        ours = range(rl.RANK, len(rollout.rows), rl.WORLD_SIZE)
+        share = [_learn_from_group(args, sampler, reference, training.critic, rollout, index) for index in ours]
+        return _describe(args, rollout, list(itertools.chain(*rl.gather(share))))
 
-    for step in training.steps():
-        began = time.perf_counter()
-        rollout = rl.roll_out(args, sampler, proxy, rl.batch_at(rows, step, args.prompts_per_step, args.seed), step)
-        learn = partial(_learn_from_group, args, sampler, reference, training.critic, rollout)
-        share = [learn(index) for index in range(rl.RANK, len(rollout.rows), rl.WORLD_SIZE)]
-        groups = list(itertools.chain(*rl.gather(share)))
-        rollout.metrics["grad_norm"] = training.update(args.learning_rate)
-        training.log({**_describe(args, rollout, groups), "time_step": time.perf_counter() - began})
-
-        keep = args.keep_every and step % args.keep_every == 0
-        if keep or step % args.sample_every == 0 or step == args.max_steps:
-            rl.save_samples(args, sampler, proxy, reference, held_out, step)
-        if keep:
-            rl._keep_model(training, tokenizer)
-    training.finish(tokenizer, {"training_prompts": len(rows)})
-    rl.close_engines()
+    rl.train(args, learn, _Training)
 
 
 if __name__ == "__main__":

@@ -71,7 +71,7 @@ def _try_vllm(model: str, flags: Options) -> None:
     args = stage.Args(**flags)
     stage.start(args)
     tokenizer, _, _ = stage.load_tokenizer(model, args.max_prompt_tokens + args.max_new_tokens, use="train")
-    sampler = stage.Sampler(args, stage.load_policy(model, tokenizer), tokenizer, 1)
+    sampler = stage.Sampler(args, stage.load_policy(model, tokenizer, args), tokenizer, 1)
     with stage.explained("vLLM cannot sample", f"Mend that, {remedy}"):
         sampler([(stage.encode_prompts(tokenizer, [stage.Row("Hello", [])], args.max_prompt_tokens)[0], 0)], n=1)
     stage.close_engines()

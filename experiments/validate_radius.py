@@ -165,7 +165,8 @@ def main(args: Args) -> None:
     stage.show_example(tokenizer, rows)
     gold = stage.Gold(args)
     proxy = stage.RewardModel(args.reward_model, args, wait=True)
-    stage.open_output(args, (row.prompt for row in rows), "radius.json", "partial-*.jsonl")
+    progress = ["partial-sampling.jsonl", "partial-gold.jsonl"]
+    stage.open_output(args, (row.prompt for row in rows), "radius.json radius.png", " ".join(progress))
 
     groups = stage.sample_groups(args, args.policy, tokenizer, rows, args.group_size)
     measured = measure(args, proxy, gold, groups)
@@ -176,7 +177,7 @@ def main(args: Args) -> None:
         results = report({name: values[varied].double().numpy() for name, values in measured.items()})
         draw(results, args.output_dir / "radius.png")
         stage.write_jsonl(args.output_dir / "radius.json", [{"num_groups": int(varied.sum()), **results}])
-        stage.remove(args.output_dir.glob("partial-*.jsonl"))
+        stage.remove(args.output_dir / name for name in progress)
         print(f"saved {args.output_dir / 'radius.png'}")
     del gold, proxy  # the engine needs its memory back to shut down
     stage.close_engines()

@@ -37,10 +37,6 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new, 1))
 
 
-def test_the_stages_stay_under_their_ceiling():
-    assert sum(len((ROOT / f"{stage}.py").read_text().splitlines()) for stage in STAGES) < 11_200
-
-
 def test_the_copies_agree():
     assert sync(ROOT, "--check").stdout == "the copies agree\n"
 

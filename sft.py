@@ -131,23 +131,32 @@ def encode_examples(args: Args, tokenizer: Tokenizer, rows: list[Row], train_on_
 
 @torch.no_grad()
 def _mend_end_token(model: Model, examples: list[Example]) -> None:
-    """Give an end token that was never trained a new output row. LoRA cannot train it, and AdamW is slow to."""
+    """Fit the output row of an end token that was never trained. LoRA cannot train it, and AdamW is slow to."""
     end = examples[0][1][-1]
     table = model.get_output_embeddings().weight  # [V, D]
     size = (table - table.mean(0)).norm(dim=1).median()
     if (table - table[end]).norm(dim=1).kthvalue(2).values > size / 2:  # untrained rows lie close together
         return
     with _Widened(None):
-        states = [final_states(model, [[[*row.prompt_ids, *ids[:-1]]]], [len(ids)]) for row, ids in examples]
-        at_ends = torch.stack([sequence[-1] for sequence in states])  # [N, D]
-        chances = to_logits(model, at_ends).softmax(-1).to(table.device)  # [N, V]
-    if chances[:, end].max() < 1 / len(table):
-        # The rows of what the model expects at an end, plus a row of the usual size that counts against other places.
-        last = at_ends.mean(0).to(table.device)
-        others = torch.cat(states).mean(0).to(table.device)
-        against = F.normalize(others - last * (others @ last) / (last @ last), dim=0)
-        table[end] = gather((chances.mean(0) @ table - size * against).cpu())[0]
-        say(f"the end token of {model.name_or_path} was never trained, so it starts from a new output row")
+        parts = [final_states(model, [[[*row.prompt_ids, *ids[:-1]]]], [len(ids)]) for row, ids in examples]
+        states = torch.cat(parts)  # [N, D]
+        totals = torch.cat([to_logits(model, part).logsumexp(-1) for part in parts])  # [N]
+        chances = to_logits(model, torch.stack([part[-1] for part in parts])).softmax(-1)  # at each end, [B, V]
+    if chances[:, end].max() > 1 / len(table):
+        return
+    is_end = torch.tensor([float(token == end) for _, ids in examples for token in ids], device=DEVICE)
+    expected = (chances.mean(0).to(table.device) @ table).to(DEVICE)  # the rows of what the model writes there
+    row = expected.clone().requires_grad_()
+
+    def loss() -> Tensor:  # a logistic regression of the ends on the hidden states
+        errors = F.binary_cross_entropy_with_logits(states @ row - totals, is_end, reduction="sum")
+        total = errors + 3 * ((row - expected) / size).square().sum()
+        row.grad = torch.autograd.grad(total, row)[0]
+        return total
+
+    torch.optim.LBFGS([row], max_iter=50, line_search_fn="strong_wolfe").step(loss)
+    table[end] = gather(row.detach().cpu())[0]
+    say(f"the end token of {model.name_or_path} was never trained, so its output row is fitted before SFT")
 
 
 def mean_loss(args: Args, model: Model, examples: list[Example], backward: bool) -> float:

@@ -6,7 +6,6 @@ The paper does not define them and their authors' code is not public, so these D
 at --strength 0. A rollout holds the global batch, so batch statistics span the ranks.
 """
 
-import sys
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -15,9 +14,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import grpo_signcert as rl
-from experiments.own_inputs import _require_head
+from experiments._internal.rewards import require_head
+from experiments._internal.stages import rl
 from grpo_signcert import AdvantageStep, RewardModel, Rollout, group_advantages, map_ranks, require
 
 
@@ -130,7 +128,7 @@ def global_robust(args: Args) -> AdvantageStep:
 
 def main(args: Args) -> None:
     rl.start(args)
-    _require_head(args.method, args.reward_model)
+    require_head(args.method, args.reward_model)
     makers = {"uwo": uwo, "bspo": bspo, "advpo": advpo, "global": global_robust}
     rl.main(args, makers[args.method](args))
 

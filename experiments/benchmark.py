@@ -5,8 +5,8 @@
     python experiments/benchmark.py --model MODEL --dataset DATA --layers 2 --shapes 8x53 8x530 64x53
 
 Both get the same model, prompts, lengths, precision, threads and environment: a reference and a reward model of the
-policy's size, β = 0.01, their own torch samplers, no gradient checkpointing. Each measurement has a process of its
-own, and leaves out its first step. It uses one GPU if there is one.
+policy's size, β = 0.01, their own torch samplers, no gradient checkpointing. Each side has a process of its own,
+and they take steps in turn, so both must fit in memory at once. It uses one GPU if there is one.
 """
 
 import json
@@ -18,10 +18,10 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from multiprocessing.connection import Connection
 from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal
@@ -31,12 +31,15 @@ import torch
 import transformers
 import tyro
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import grpo_signcert as rl
-from experiments import jobs
+from experiments._internal.processes import keep_freed_memory
+from experiments._internal.stages import rl
 
 PHASES = ("sample", "reward", "reference", "advantage")
 _LINEAR = (torch.nn.Linear, transformers.Conv1D)
+_TURNS: list[Connection] = []  # in a side's process: where it reports a step, and waits for its next turn
+
+
+_Entry = tuple[str, Callable[[rl.Args], rl.Record], rl.Args]  # a side, how to measure it, and its flags
 
 
 @dataclass
@@ -47,8 +50,8 @@ class Args:
     """Where the prompts come from."""
     prompts_per_step: int = 2
     """Each has a group of completions."""
-    steps: int = 2
-    """Timed steps, after one of warm-up."""
+    steps: int = 5
+    """Timed steps of each side, after one of warm-up. The sides take turns."""
     micro_batch_sizes: tuple[int, ...] = (1,)
     """Ours, in groups. The fastest counts."""
     trl_micro_batch_sizes: tuple[int, ...] = (2, 4, 8)
@@ -95,6 +98,9 @@ class Meter:
     def end_step(self, metrics: dict[str, float]) -> None:
         self.steps.append({**self.current, **metrics})
         self.current = {"tokens": 0, "flops": 0}
+        for pipe in _TURNS:
+            pipe.send(None)
+            pipe.recv()
 
     def time_calls(self, owner: Any, method: str, phase: str) -> None:
         original = getattr(owner, method)
@@ -105,7 +111,7 @@ class Meter:
 
         setattr(owner, method, timed)
 
-    def result(self) -> dict[str, Any]:
+    def result(self) -> rl.Record:
         means = {name: fmean(step[name] for step in self.steps[1:]) for name in self.steps[-1]}
         return {**means, "peak_gb": peak_bytes() / 1e9, "step_times": [step["time_step"] for step in self.steps]}
 
@@ -130,7 +136,7 @@ def product_rate(args: rl.Args) -> float:
     return 2 * len(tokens) * weight.numel() / min(trials.values())
 
 
-def measure_ours(args: rl.Args) -> dict[str, Any]:
+def measure_ours(args: rl.Args) -> rl.Record:
     meter = Meter(args.policy)
 
     def log(training: rl.Training, metrics: dict[str, float]) -> None:
@@ -144,7 +150,7 @@ def measure_ours(args: rl.Args) -> dict[str, Any]:
     return meter.result()
 
 
-def measure_trl(args: rl.Args) -> dict[str, Any]:
+def measure_trl(args: rl.Args) -> rl.Record:
     from datasets import Dataset
     from trl import GRPOConfig, GRPOTrainer
 
@@ -221,7 +227,7 @@ def save_first_layers(args: rl.Args, layers: int, folder: Path) -> str:
     return str(folder)
 
 
-def table_row(name: str, result: dict[str, Any]) -> str:
+def table_row(name: str, result: rl.Record) -> str:
     phases = [result.get(f"time_{phase}", 0.0) for phase in PHASES]
     seconds = [result["time_step"], *phases[:3], result["time_step"] - sum(phases)]
     cells = [name, *(f"{value:.1f}" for value in seconds), f"{result['tokens']:,.0f}", f"{result['peak_gb']:.1f}"]
@@ -236,28 +242,60 @@ def parse_shape(args: Args, shape: str) -> tuple[int, int]:
     return group_size, length
 
 
-def measure_shape(args: Args, base: rl.Args) -> dict[str, dict[str, Any]]:
-    plan = [("ours", measure_ours, replace(base, micro_batch_size=size)) for size in args.micro_batch_sizes]
-    plan += [("TRL", measure_trl, replace(base, micro_batch_size=size)) for size in args.trl_micro_batch_sizes]
-    if args.scale > 1:
-        larger = replace(plan[0][2], prompts_per_step=args.scale * args.prompts_per_step, max_steps=2)
-        plan.append((f"{args.scale}× the prompts", measure_ours, larger))
-    results = {}
+def _take_turns(measure: Callable[[rl.Args], rl.Record], args: rl.Args, pipe: Connection) -> None:
+    _TURNS.append(pipe)
+    pipe.recv()
+    pipe.send(measure(args))
+
+
+def _alternately(plan: list[_Entry]) -> dict[str, rl.Record]:
+    """One step of each entry in turn, so that a machine whose speed drifts treats all alike."""
+    context = multiprocessing.get_context("spawn")
+    running = {}
     for side, measure, settings in plan:
-        name = f"{side}, micro-batch {settings.micro_batch_size}"
-        try:
-            results[name] = in_own_process(measure, settings)
-        except (BrokenProcessPool, torch.OutOfMemoryError):
-            print(f"{name}: left out, since it ran out of memory or was killed")
+        ours, theirs = context.Pipe()
+        context.Process(target=_take_turns, args=(measure, settings, theirs), daemon=True).start()
+        theirs.close()
+        running[f"{side}, micro-batch {settings.micro_batch_size}"] = ours
+    results = {}
+    while running:
+        for name, pipe in list(running.items()):
+            try:
+                pipe.send(None)
+                if result := pipe.recv():
+                    results[name] = result
+                    del running[name]
+            except (EOFError, ConnectionError):
+                print(f"{name}: left out, since it failed or ran out of memory")
+                del running[name]
     return results
 
 
-def fastest(results: dict[str, dict[str, Any]], side: str) -> dict[str, Any] | None:
+def _best_size(side: str, measure: Callable[[rl.Args], rl.Record], base: rl.Args, sizes: tuple[int, ...]) -> _Entry:
+    """By one timed step of each."""
+    seconds = {}
+    for size in sizes if len(sizes) > 1 else ():
+        for result in _alternately([(side, measure, replace(base, micro_batch_size=size, max_steps=2))]).values():
+            seconds[size] = result["time_step"]
+            print(f"{side}, micro-batch {size}: {seconds[size]:.1f} s", flush=True)
+    return side, measure, replace(base, micro_batch_size=min(seconds, key=seconds.__getitem__, default=sizes[0]))
+
+
+def measure_shape(args: Args, base: rl.Args) -> dict[str, rl.Record]:
+    ours = _best_size("ours", measure_ours, base, args.micro_batch_sizes)
+    results = _alternately([ours, _best_size("TRL", measure_trl, base, args.trl_micro_batch_sizes)])
+    if args.scale > 1:
+        larger = replace(ours[2], prompts_per_step=args.scale * args.prompts_per_step, max_steps=2)
+        results |= _alternately([(f"{args.scale}× the prompts", measure_ours, larger)])
+    return results
+
+
+def fastest(results: dict[str, rl.Record], side: str) -> rl.Record | None:
     found = [result for name, result in results.items() if name.startswith(side)]
     return min(found, key=lambda result: result["time_step"], default=None)
 
 
-def report(shape: str, results: dict[str, dict[str, Any]], rate: float) -> None:
+def report(shape: str, results: dict[str, rl.Record], rate: float) -> None:
     print(f"\n{rl.DEVICE.type}, {torch.get_num_threads()} threads, {rate / 1e9:.0f} GFLOP/s\n")
     print(f"| {shape} | Step, s | Sample | Reward | Reference | Update | Tokens | Peak GB |\n" + "|---" * 8 + "|")
     print("\n".join(table_row(name, result) for name, result in results.items()), end="\n\n")
@@ -265,6 +303,9 @@ def report(shape: str, results: dict[str, dict[str, Any]], rate: float) -> None:
     trl = fastest(results, "TRL")
     if ours and trl:
         speed = trl["time_step"] / ours["time_step"]
+        steps = zip(trl["step_times"][1:], ours["step_times"][1:], strict=True)
+        ratios = [theirs / own for theirs, own in steps]
+        print(f"step by step, the ratio is between {min(ratios):.1f} and {max(ratios):.1f}")
         print(f"{speed:.1f}× TRL's speed in {ours['peak_gb'] / trl['peak_gb']:.0%} of its memory")
     if ours:
         print(f"{ours['time_step'] / (ours['flops'] / rate):.1f}× the time of its linear layers' products at that rate")
@@ -273,10 +314,10 @@ def report(shape: str, results: dict[str, dict[str, Any]], rate: float) -> None:
 
 def main(args: Args) -> None:
     rl.require(args.micro_batch_sizes and args.trl_micro_batch_sizes, "each side needs a micro-batch size")
-    jobs._keep_freed_memory()  # for the processes of both sides
+    keep_freed_memory()  # for the processes of both sides
     shapes = {shape: parse_shape(args, shape) for shape in args.shapes}
     args.output.parent.mkdir(parents=True, exist_ok=True)
-    measurements: dict[str, Any] = {}
+    measurements: rl.Record = {}
     with tempfile.TemporaryDirectory() as folder:
         base = rl.Args(args.model, f"{folder}/rm", args.dataset, output_dir=Path(folder, "run"))
         base = replace(base, prompts_per_step=args.prompts_per_step, max_steps=args.steps + 1)

@@ -6,17 +6,14 @@ The model is two layers of SmolLM2-135M's size, in float32 on one thread. All co
 is the best case for plain rows: they need no padding and no mask.
 """
 
-import sys
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import torch
 import transformers
 import tyro
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import grpo_signcert as rl
+from experiments._internal.stages import rl
 
 SHAPES = [(350, 8, 53), (60, 8, 128), (350, 8, 530), (60, 8, 1024), (60, 64, 128)]  # prompt, K, completion
 SIZES = {"hidden_size": 576, "intermediate_size": 1536, "num_attention_heads": 9, "num_key_value_heads": 3}
@@ -28,7 +25,9 @@ class Args:
     """The layouts take turns so many times, and the fastest time of each counts."""
 
 
-def measure(layout: Any, model: rl.Model, group: list[rl.Tokens]) -> tuple[float, int]:
+def measure(
+    layout: Callable[..., tuple[torch.Tensor, list]], model: rl.Model, group: list[rl.Tokens]
+) -> tuple[float, int]:
     """Seconds, and the bytes kept for the backward pass, less the weights."""
     kept = {}
 

@@ -8,7 +8,6 @@ the step. The KL is log N - (N - 1) / N, an upper bound. Of that script's flags,
 """
 
 import math
-import sys
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,8 +15,7 @@ from typing import Literal
 
 import torch
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import grpo_signcert as rl
+from experiments._internal.stages import rl
 
 
 @dataclass

@@ -7,7 +7,6 @@ A pair has the radius Δ = |r₁ - r₂| / ‖h₁ - h₂‖. ε is the smallest
 with Δ ≥ ε, at least as often as --target-accuracy. An ε of 0 is Dr.GRPO: the proxy meets the target as it is.
 """
 
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -16,8 +15,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import grpo_signcert as rl
+from experiments._internal.stages import rl
 
 
 @dataclass

@@ -6,23 +6,18 @@ from typing import Any, get_type_hints
 
 import tyro
 
-import eval as evaluation
-import gen_prefs
-import grpo_signcert
-import sft
-import train_rm
-from eval import flag, require
-from experiments import calibrate
-from experiments.presets import Preset
+from experiments import baselines, best_of_n, calibrate, ppo, radii
+from experiments._internal.preset import Preset
+from experiments._internal.stages import ARGS, flag, require, rl
 
-# The flags of each part of a preset.
-STAGES: dict[str, Any] = {
-    "sft": sft.Args,
-    "prefs": gen_prefs.Args,
-    "rm": train_rm.Args,
-    "rl": grpo_signcert.Args,
-    "evaluation": evaluation.Args,
-    "calibration": calibrate.Args,
+# The flags of each part of a preset, and those of the scripts that can take the RL stage's place.
+STAGES: dict[str, Any] = {**ARGS, "calibration": calibrate.Args}
+RL_SCRIPTS: dict[str, Any] = {
+    "grpo_signcert.py": rl.Args,
+    "experiments/baselines.py": baselines.Args,
+    "experiments/radii.py": radii.Args,
+    "experiments/ppo.py": ppo.Args,
+    "experiments/best_of_n.py": best_of_n.Args,
 }
 OTHER_NAMES = {"eval": "evaluation", "gen_prefs": "prefs", "train_rm": "rm", "grpo_signcert": "rl", "grpo": "rl"}
 READ_THE_DATASET = ("sft", "prefs", "rl", "evaluation")
@@ -46,30 +41,20 @@ def with_inputs(
     return preset
 
 
-def _with_lora(preset: Preset, rank: int) -> Preset:
-    """Adapters want about ten times the learning rate. That rule is for pretrained models, so it stops at 5e-4."""
-
-    def raised(rate: float) -> float:
-        return max(rate, min(float(f"{10 * rate:.3g}"), 5e-4))
-
-    require(rank > 0, f"--lora-rank must be 1 or more, not {rank}")
-    preset = replace(preset)
-    for stage in ("sft", "rm", "rl"):
-        options = getattr(preset, stage)
-        rate = options.get("learning_rate", STAGES[stage].learning_rate)
-        setattr(preset, stage, options | {"lora_rank": rank, "learning_rate": raised(rate)})
-    if "learning_rate" in preset.recipe:
-        preset.recipe = preset.recipe | {"learning_rate": raised(preset.recipe["learning_rate"])}
-    return preset
-
-
 def parse_value(kind: Any, name: str, text: str) -> Any:
     if get_type_hints(kind)[name] is bool:
         require(text.lower() in ("true", "false"), f"{flag(name)} must be true or false, not {text!r}")
         return text.lower() == "true"
     args = tyro.cli(kind, args=[f"{flag(name)}={text}"], prog="--set")
-    evaluation.check_flags(args)
-    return getattr(args, name)
+    rl.check_flags(args)
+    value = getattr(args, name)
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _owners(stage: str) -> dict[str, type]:
+    """For each flag of a part, the first Args that has it."""
+    kinds = list(RL_SCRIPTS.values()) if stage == "rl" else [STAGES[stage]]
+    return {option.name: kind for kind in reversed(kinds) for option in fields(kind)}
 
 
 def with_flags(preset: Preset, assignments: Iterable[str]) -> Preset:
@@ -82,12 +67,13 @@ def with_flags(preset: Preset, assignments: Iterable[str]) -> Preset:
         prefix = OTHER_NAMES.get(prefix, prefix)
         require(prefix in (*STAGES, "all"), f"--set {assignment}: the stage must be all or one of {', '.join(STAGES)}")
         require(name not in PIPELINE_SETS, f"--set {assignment}: the pipeline sets {flag(name)} itself")
-        offered = {stage: [f.name for f in fields(kind)] for stage, kind in STAGES.items() if prefix in (stage, "all")}
+        offered = {stage: _owners(stage) for stage in STAGES if prefix in (stage, "all")}
         stages = [stage for stage in offered if name in offered[stage]]
         known = ", ".join(sorted({option for options in offered.values() for option in options}))
         require(stages, f"--set {assignment}: {prefix} has no flag {name}; it has {known}")
         for stage in stages:
-            setattr(preset, stage, getattr(preset, stage) | {name: parse_value(STAGES[stage], name, text)})
+            setattr(preset, stage, getattr(preset, stage) | {name: parse_value(offered[stage][name], name, text)})
+            preset.user_set |= {(stage, name)}
         if "rl" in stages:  # the user's word beats the recipe's
             preset.recipe = {key: value for key, value in preset.recipe.items() if key != name}
     return preset

@@ -15,22 +15,25 @@ import shlex
 import signal
 import sys
 import textwrap
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
 
 import tyro
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import eval as stage
-from experiments import health, jobs, memory, overrides, own_inputs, plot, preflight, report, trial
-from experiments.jobs import Job
+from experiments import jobs, overrides, plot, preflight
+from experiments._internal import health, own_inputs, page, processes, sizing
+from experiments._internal.estimate import this_machine
+from experiments._internal.job import TRIAL, Job, beside_earlier_runs
+from experiments._internal.nodes import Nodes, Team, find_nodes, leading
+from experiments._internal.preset import Options, as_trial, with_lora
+from experiments._internal.stages import require, rl, stable_hash
 from experiments.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset
 
 RL = "grpo_signcert.py"
 
 # Each method's script, its fixed flags, and the flag that sets its strength.
-METHODS: dict[str, tuple[str, dict[str, Any], str | None]] = {
+METHODS: dict[str, tuple[str, Options, str | None]] = {
     "drgrpo": (RL, {"method": "drgrpo"}, None),
     "signcert": (RL, {"method": "signcert"}, "quantile"),
     "signcert-clamp": (RL, {"method": "signcert", "clamp": True}, "quantile"),
@@ -68,7 +71,7 @@ class Args:
     pairs_per_prompt: tuple[int, ...] = ()
     """Sizes of the preference data, instead of the preset's."""
     nproc: int | None = None
-    """Ranks for each stage. By default one for the demo, and otherwise one per GPU."""
+    """Ranks on each node. By default one for the demo, and otherwise one per GPU."""
     workers: int = 0
     """For sweeps on a CPU: run so many jobs at once, each on one thread. demo and reviews run two."""
     dry_run: bool = False
@@ -94,6 +97,16 @@ class Args:
     """Train LoRA adapters of this rank in every stage, at ten times the learning rates, to save memory."""
     trial: bool = False
     """Prove the whole chain in minutes, with two steps on a few rows, in a folder of its own."""
+    gpu_memory: float | None = None
+    """Choose the batch sizes for a GPU of so many GB, instead of the one that is here."""
+    nnodes: int | None = None
+    """Nodes that run this same command on a shared folder. Under srun, this and the next three come from Slurm."""
+    node_rank: int | None = None
+    """This node's number, from 0. Node 0 plans, and writes the page."""
+    master_addr: str | None = None
+    """The address of node 0."""
+    master_port: int | None = None
+    """This port and the next must be free on node 0. By default 29500."""
 
 
 class Plan:
@@ -112,15 +125,17 @@ class Plan:
         self._start = self.sft.options["model"] if preset.no_sft else self.sft.folder
         self._start_needs = needs if preset.no_sft else [self.sft]
 
-    def seeded(self, options: dict[str, Any]) -> dict[str, Any]:
+    def seeded(self, options: Options) -> Options:
         return options | {"seed": options.get("seed", self.seed)}
 
-    def _job(self, script: str, folder: Path, options: dict[str, Any], needs: list[Job]) -> Job:
+    def _job(self, script: str, folder: Path, options: Options, needs: list[Job]) -> Job:
         """In a trial, a dataset that no job here makes is replaced by its first rows."""
         job = Job(script, folder, self.seeded(options), needs)
+        part = sizing.part_of(job)
+        job.adjustable = frozenset(name for name in sizing.ADJUSTABLE if (part, name) not in self.preset.user_set)
         if self.preset.trial and isinstance(options.get("dataset"), str):
             source = {"dataset": options["dataset"], "split": job.options.pop("split", "train")}
-            rows = Job(jobs._TRIAL, self.folder / f"rows-{stage.stable_hash(source):x}"[:11], source)
+            rows = Job(TRIAL, self.folder / f"rows-{stable_hash(source):x}"[:11], source)
             job.options["dataset"] = rows.folder / "rows.jsonl"
             job.needs = [*needs, rows]
         return job
@@ -131,7 +146,7 @@ class Plan:
         return earlier if job.options["gold"] == JUDGE and earlier.has_result() and earlier.has_recipe() else None
 
     def evaluation(self, policy: Job) -> Job:
-        sources: dict[str, Any] = {"policy": policy.folder, "run_dir": policy.folder}
+        sources: Options = {"policy": policy.folder, "run_dir": policy.folder}
         folder = policy.folder
         needs = [policy]
         if policy is self.sft:
@@ -152,7 +167,7 @@ class Plan:
         job = self._job("gen_prefs.py", self.folder / f"pairs-{pairs}" / "prefs", options, self._start_needs)
         return self.judged_by_retired(job) or job
 
-    def reward_model(self, prefs: Job | None, name: str, **changes: Any) -> Job:
+    def reward_model(self, prefs: Job | None, name: str, **changes: object) -> Job:
         """Without `prefs`, it learns from the user's own pairs."""
         pairs = {"dataset": prefs.folder / "prefs.jsonl"} if prefs else {}
         options = self.seeded({"model": self._start, **pairs, **self.preset.rm}) | changes
@@ -175,13 +190,15 @@ class Plan:
                 options[name] = value
         return Job(jobs.CALIBRATE, proxy.folder.with_name("calibration"), options | self.preset.calibration, [proxy])
 
-    def rl(self, method: str, kl_coef: float, strength: float | None, pairs: int, **changes: Any) -> Job:
+    def rl(self, method: str, kl_coef: float, strength: float | None, pairs: int, **changes: object) -> Job:
         """`changes` are further flags, which also go into the folder's name."""
         script, fixed, knob = METHODS[method]
         prefs = None if self.preset.own_pairs or self.preset.reward_model else self.preferences(pairs)
         needs = self._start_needs if self.preset.reward_model else self.proxies(method, prefs)
         proxy = self.preset.reward_model or needs[0].folder
-        options = {"policy": self._start, "reward_model": proxy, **self.data, **self.preset.rl}
+        accepted = {option.name for option in fields(overrides.RL_SCRIPTS[script])}  # --set may name another method's
+        flags = {name: value for name, value in self.preset.rl.items() if name in accepted}
+        options = {"policy": self._start, "reward_model": proxy, **self.data, **flags}
         options = self.seeded({**options, **fixed, "kl_coef": float(kl_coef)})
         name = method if method == "best-of-n" else f"{method}_beta{kl_coef:g}"
         if knob and strength is not None:
@@ -197,32 +214,43 @@ class Plan:
         elif method == "uwo":
             options["ensemble"] = [member.folder for member in needs[1:]]
         elif method == "advpo":
-            stage.require("convert" not in needs[0].options, "advpo reads the pairs itself, and cannot --convert them")
+            require("convert" not in needs[0].options, "advpo reads the pairs itself, and cannot --convert them")
             options["preferences"] = prefs.folder / "prefs.jsonl" if prefs else needs[0].options["dataset"]
         return self._job(script, prefs.folder.with_name(name) if prefs else self.folder / name, options, needs)
 
 
-def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, Any, int]]:
+def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, float | None, int]]:
     """β, strength and pairs per prompt."""
-    rl = preset.rl | preset.recipe if method == "recipe" else preset.rl
-    kl_coefs = [rl["kl_coef"]] if method == "best-of-n" else args.kl_coefs or [rl["kl_coef"]]
-    strengths: dict[Any, Any] = {
-        "quantile": args.quantiles or [rl["quantile"]],
-        "strength": args.strengths or [preset.strengths.get(method)],
+    flags = preset.rl | preset.recipe if method == "recipe" else preset.rl
+    kl_coefs = [flags["kl_coef"]] if method == "best-of-n" else args.kl_coefs or [flags["kl_coef"]]
+    strengths: dict[str | None, Sequence[float | None]] = {
+        "quantile": args.quantiles or [flags["quantile"]],
+        "strength": args.strengths or [flags.get("strength", preset.strengths.get(method))],
         None: [None],
     }
     pairs = args.pairs_per_prompt or [preset.prefs["pairs_per_prompt"]]
     return list(itertools.product(kl_coefs, strengths[METHODS[method][2]], pairs))
 
 
+def _check_flags_arrive(args: Args, preset: Preset, runs: list[Job]) -> None:
+    """Refuse a --set that none of these RL runs takes, or that would make every seed the same run."""
+    for name in sorted(name for part, name in preset.user_set if part == "rl"):
+        require(any(name in run.options for run in runs), f"--set rl.{name}: none of these --methods has that flag")
+    parts = {sizing.part_of(job) for job in jobs.in_order(runs)} - {None}
+    is_fixed = all((part, "seed") in preset.user_set for part in parts)
+    require(len(args.seeds) < 2 or not is_fixed, "--set gives every one of --seeds the same seed; use --seeds alone")
+
+
 def plan_sweep(args: Args, preset: Preset, root: Path) -> list[Job]:
     """The evaluations to make or, without a gold, the RL runs. They need everything else."""
+    require(len(set(args.seeds)) == len(args.seeds), "--seeds names a seed twice")
     last_jobs = []
     for seed in args.seeds:
         plan = Plan(preset, root, seed)
         runs = []
         for method in args.methods or preset.methods:
-            runs += [jobs._beside_earlier_runs(plan.rl(method, *point)) for point in sweep_points(args, preset, method)]
+            runs += [beside_earlier_runs(plan.rl(method, *point)) for point in sweep_points(args, preset, method)]
+        _check_flags_arrive(args, preset, runs)
         last_jobs += [plan.evaluation(policy) for policy in [plan.sft, *runs]] if preset.gold else runs
     return last_jobs
 
@@ -232,7 +260,7 @@ def show_responses(evaluations: list[Job], count: int = 4) -> None:
     lines = [(job.folder / "responses.jsonl").read_text().splitlines()[:count] for job in evaluations]
     width = max(len(job.folder.parent.name) for job in evaluations)
 
-    def tidy(text: Any) -> str:  # printable characters only: a model's output must not drive the terminal
+    def tidy(text: object) -> str:  # printable characters only: a model's output must not drive the terminal
         return textwrap.shorten("".join(c if c.isprintable() else " " for c in str(text)), 200)
 
     for same_prompt in zip(*lines, strict=True):
@@ -261,15 +289,16 @@ def default_folder(args: Args) -> Path:
     return folder
 
 
-def _preset_for(args: Args) -> Preset:
-    stage.require(args.preset in PRESETS, f"{args.preset!r} is not one of {', '.join(PRESETS)}")
+def preset_for(args: Args) -> Preset:
+    """The preset that the flags name, with all their changes to it."""
+    require(args.preset in PRESETS, f"{args.preset!r} is not one of {', '.join(PRESETS)}")
     for method in args.methods:
-        stage.require(method in METHODS, f"{method!r} is not one of {', '.join(METHODS)}")
+        require(method in METHODS, f"{method!r} is not one of {', '.join(METHODS)}")
     preset = overrides.with_inputs(PRESETS[args.preset], args.model, args.dataset, args.gold, args.convert)
     if args.lora_rank is not None:
-        preset = overrides._with_lora(preset, args.lora_rank)
-    preset = own_inputs._fitted(overrides.with_flags(preset, args.set), args)
-    return trial._shrunk(preset) if args.trial else preset
+        preset = with_lora(preset, args.lora_rank)
+    preset = own_inputs.fitted(overrides.with_flags(preset, args.set), args)
+    return as_trial(preset) if args.trial else preset
 
 
 def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) -> None:
@@ -281,7 +310,7 @@ def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) 
         print()
         plot.main(plot.Args(tuple(job.folder for job in last_jobs), root))
     print()
-    report._write([job.folder for job in everything], root / "report.html", preset.is_cut_short, args.trial)
+    page.write([job.folder for job in everything], root / "report.html", preset.is_cut_short, args.trial)
 
     models = [job.folder for job in everything if "kl_coef" in job.options and job.script != jobs.BEST_OF_N]
     for folder in models:
@@ -296,8 +325,8 @@ def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) 
         print("the trial worked; run the same command without --trial")
 
 
-def main(args: Args) -> None:
-    preset = _preset_for(args)
+def _lead(args: Args, nodes: Nodes, team: Team | None) -> None:
+    preset = preset_for(args)
     root = args.output_dir or default_folder(args)
     if args.trial:
         root /= "trial"
@@ -309,29 +338,58 @@ def main(args: Args) -> None:
 
     is_small = args.preset in ("demo", "reviews")
     nproc = args.nproc or (1 if is_small else max(count_gpus(), 1))
-    stage.require(not args.workers or nproc == 1, "--workers runs single processes; pass --nproc 1 or leave it out")
+    is_one_process = nproc == nodes.count == 1
+    require(not args.workers or is_one_process, "--workers runs single processes; pass --nproc 1 or leave it out")
     shares_a_cpu = args.preset == "demo" or (is_small and not count_gpus())
-    workers = args.workers or (2 if shares_a_cpu and nproc == 1 else 0)
+    workers = args.workers or (2 if shares_a_cpu and is_one_process else 0)
+
+    waiting = [job for job in jobs.in_order(last_jobs) if args.dry_run or not job.finished()]
+    machine = this_machine(nproc, nodes.count, args.gpu_memory)
+    if not is_small:  # their models are so small that the preset's own sizes are the fastest
+        sizing.choose(waiting, machine, may_download=not args.dry_run)
+    for job in waiting if args.dry_run else ():
+        print(job.for_a_shell(jobs.launch_command(job, nproc, nodes)))
+    sizing.foresee(waiting, machine, may_download=not args.dry_run)
     if args.dry_run:
-        for job in jobs.in_order(last_jobs):
-            print(job.for_a_shell(jobs.launch_command(job, nproc)))
-        memory._foresee(jobs.in_order(last_jobs), nproc, dry_run=True)
         return
 
     def warn(job: Job) -> None:
         if workers and not args.trial:  # the stage's own warnings went to its log
-            health._print(health._warnings(job.folder, preset.is_cut_short))
+            health.show(health.warnings(job.folder, preset.is_cut_short))
 
-    waiting = [job for job in jobs.in_order(last_jobs) if not job.finished()]
-    memory._foresee(waiting, nproc)
     preflight.check(waiting, preset)
-    jobs.run(last_jobs, nproc, workers, warn)
+    jobs.run(last_jobs, nproc, workers, warn, team)
     _show_results(args, preset, root, last_jobs)
 
 
+def main(args: Args) -> None:
+    require(args.gpu_memory is None or args.gpu_memory > 0, "--gpu-memory must be above 0")
+    nodes = find_nodes(args.nnodes, args.node_rank, args.master_addr, args.master_port)
+    if args.dry_run:
+        _lead(args, nodes, None)
+    elif nodes.rank > 0:
+        processes.follow(nodes)
+    else:
+        with leading(nodes) as team:
+            _lead(args, nodes, team)
+
+
+def _with_one_set(words: list[str]) -> list[str]:
+    """tyro would keep only the last --set, and so drop the user's own when a remedy is added to a command."""
+    others: list[str] = []
+    assignments: list[str] = []
+    target = others
+    for word in words:
+        if word.startswith("-"):
+            target = assignments if word.partition("=")[0] == "--set" else others
+        if word != "--set":
+            target.append(word.removeprefix("--set="))
+    return [*others, "--set", *assignments] if assignments else others
+
+
 def cli() -> None:
-    signal.signal(signal.SIGINT, stage.stop_now)
-    main(tyro.cli(Args, description=__doc__))
+    signal.signal(signal.SIGINT, rl.stop_now)
+    main(tyro.cli(Args, args=_with_one_set(sys.argv[1:]), description=__doc__))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ train, so it needs no second language model. As in grpo_signcert.py, each rollou
 """
 
 import itertools
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,9 +19,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import grpo_signcert as rl
-from experiments.own_inputs import _require_head
+from experiments._internal.rewards import require_head
+from experiments._internal.stages import rl
 
 
 @dataclass
@@ -167,7 +165,7 @@ def _describe(args: Args, rollout: rl.Rollout, groups: list[rl.Record]) -> dict[
 
 
 def main(args: Args) -> None:
-    _require_head(args.method, args.reward_model)
+    require_head(args.method, args.reward_model)
     for name in ("gamma", "gae_lambda"):
         rl.require(getattr(args, name) <= 1, f"{rl.flag(name)} must be between 0 and 1, not {getattr(args, name)}")
 

@@ -13,12 +13,13 @@ import sys
 import sysconfig
 import tempfile
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import eval as stage
-from experiments.jobs import Job
-from experiments.own_inputs import _first_rows, _is_function
+from experiments._internal.first_rows import first_rows
+from experiments._internal.job import Job
+from experiments._internal.rewards import is_function
+from experiments._internal.stages import evaluation as stage
+from experiments._internal.stages import rl
 from experiments.presets import DEMO, REVIEWS, Options, Preset
 
 QUESTION = {"prompt": "What is two plus two?", "A": "Four.", "B": "A kind of fish."}
@@ -30,8 +31,14 @@ def _first_groups(source: Options) -> list[stage.Record]:
     """Two of the dataset's rows as a function will get them, each with its reference as the response."""
     tokenizer, _, _ = stage.load_tokenizer(source["model"], 1)
     with contextlib.redirect_stdout(io.StringIO()):
-        rows = stage.encode_prompts(tokenizer, _first_rows(source)[:2], source.get("max_prompt_tokens", 512))
-    return [{**vars(row), "responses": [stage.reference_text(tokenizer, row) or QUESTION["A"]]} for row in rows]
+        rows = rl.encode_prompts(tokenizer, first_rows(source)[:2], source.get("max_prompt_tokens", 512))
+    return [{**vars(row), "responses": [rl.reference_text(tokenizer, row) or QUESTION["A"]]} for row in rows]
+
+
+def _as_in_rl(count: int) -> stage.Record:
+    """Stand-ins for what the RL stage offers a reward function, beside the texts and columns."""
+    loggers = dict.fromkeys(("log_metric", "log_extra"), lambda *_: None)
+    return {"completion_ids": [[0]] * count, "trainer_state": SimpleNamespace(global_step=0, max_steps=1), **loggers}
 
 
 def _try_function(name: str, option: str, source: Options) -> None:
@@ -41,18 +48,21 @@ def _try_function(name: str, option: str, source: Options) -> None:
     else:  # a task will make the rows later, so only the signature can be tried
         function = functools.wraps(function)(lambda *_, **__: [0.0])
         groups = [{"prompt": "", "responses": [""], "columns": dict.fromkeys(_TASK_COLUMNS)}]
+    is_gold = option == "--gold"
+    extras = {} if is_gold else _as_in_rl(len(groups))
     with stage.explained(f"{option} {name} failed on the first rows"):
-        scores = stage.function_scores(function, groups) if groups else []
-    stage.require(all(map(math.isfinite, scores)), f"{option} {name} gave a score that is not finite: {scores}")
+        scores = stage.function_scores(function, groups, **extras) if groups else []
+    given = [score for score in scores if is_gold or not math.isnan(score)]  # in RL a response may go unscored
+    stage.require(all(map(math.isfinite, given)), f"{option} {name} gave a score that is not finite: {scores}")
 
 
 def try_gold(name: str, source: Options | None = None, option: str = "--gold") -> None:
     """`source` holds the model, and the flags that read the dataset."""
-    if _is_function(name):
+    if is_function(name):
         _try_function(name, option, source or {})
     elif name.startswith("openai:") and option == "--gold":
         with tempfile.TemporaryDirectory() as folder:
-            judge: Any = stage.Gold(stage.Args(gold=name, output_dir=Path(folder))).judge
+            judge = stage.Judge(name.removeprefix("openai:"), stage.Args(output_dir=Path(folder)))
             judge.ask_all([json.dumps(QUESTION)])
             stage.require(judge.verdicts, f"the judge's reply to a simple question is unclear: {judge.unclear}")
     else:
@@ -83,7 +93,7 @@ def _uses_vllm(job: Job) -> bool:
     return engine == "vllm" or (engine == "auto" and is_available)
 
 
-def _in_a_process(title: str, function: str, *inputs: Any) -> None:
+def _in_a_process(title: str, function: str, *inputs: object) -> None:
     """A gold file or an engine may take GPU memory, which only the end of its process gives back."""
     print(f"checking {title}", flush=True)
     if subprocess.run([sys.executable, __file__, "--call", function, json.dumps(inputs, default=str)]).returncode:
@@ -98,7 +108,7 @@ def check(waiting: list[Job], preset: Preset | None = None) -> None:
     if not preset or not any(job.script in ("sft.py", "train_rm.py") for job in waiting):
         return  # RL is next, and finds its own faults at once
     if preset.own_pairs:
-        _first_rows(preset.rm, stage.parse_pair)
+        first_rows(preset.rm, rl.parse_pair)
     if preset.reward_model:
         _in_a_process("the reward", "try_gold", preset.reward_model, source, "--reward-model")
     if source["model"] and (sampling := [job.options for job in waiting if _uses_vllm(job)]):

@@ -1,35 +1,11 @@
 """The settings that experiments/pipeline.py can run: two for a laptop, the paper's six, a small one and your own."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 
-Options = dict[str, Any]  # a stage's flags, by their names in its Args
-
-
-@dataclass
-class Preset:
-    model: str  # the base model; empty for the demo, which generates its own
-    gold: str
-    sft: Options
-    prefs: Options
-    rm: Options
-    rl: Options
-    evaluation: Options
-    ensemble_model: str = ""  # what UWO's members start from; empty for the SFT model
-    strengths: dict[str, float] = field(default_factory=lambda: {"uwo": 0.1, "bspo": 1e-4, "advpo": 5, "global": 0.1})
-    calibration: Options = field(default_factory=dict)
-    methods: tuple[str, ...] = ("drgrpo", "signcert")
-    recipe: Options = field(default_factory=lambda: {"kl_in": "reward"})  # what the method "recipe" changes in rl
-    task: str = "experiments/demo_task.py"  # makes the data, where sft names no dataset
-    no_sft: bool = False
-    own_pairs: bool = False  # rm names its dataset, and the gold labels nothing
-    reward_model: str = ""  # a ready one, in place of a proxy that is trained here
-    trial: bool = False  # each stage reads only the first rows of its dataset
-    is_cut_short: bool = False  # responses are meant to stop at max_new_tokens, so that is no cause for a warning
-
+from experiments._internal.preset import ForThisMachine, Options, Preset
 
 TLDR = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"
 ALPACA = "hf://datasets/tatsu-lab/alpaca_farm/alpaca_instructions"
@@ -86,7 +62,7 @@ DEMO = Preset(
 
 # bf16 is about three times as fast on a CPU that has it, and far slower on one that does not.
 _CPU_HAS_BF16 = not torch.cuda.is_available() and torch.cpu._is_avx512_bf16_supported()
-_SHORT = {"max_prompt_tokens": 32, "precision": "bf16" if _CPU_HAS_BF16 else "auto"}
+_SHORT = {"max_prompt_tokens": 32, "precision": ForThisMachine("bf16" if _CPU_HAS_BF16 else "auto")}
 _SHORT_SAMPLER = {**_SHORT, "max_new_tokens": 14, "engine": "torch", "micro_batch_size": 32}
 _SHORT_TRAINER = {**_SHORT, "batch_size": 16, "micro_batch_size": 16, "max_response_tokens": 32, "save_every": 1000}
 REVIEWS = Preset(

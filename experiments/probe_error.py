@@ -5,7 +5,6 @@
 The groups are those of step 0 in the run's samples.jsonl. The exact norms take a backward pass each: use a small model.
 """
 
-import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,8 +13,7 @@ import torch
 import tyro
 from torch import Tensor
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import grpo_signcert as rl
+from experiments._internal.stages import rl
 from experiments.radii import probed_sensitivity
 
 

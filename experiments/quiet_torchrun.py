@@ -1,6 +1,7 @@
 """torchrun for the pipeline: it waits for a save after Ctrl-C, and adds no traceback to a stage's own message."""
 
 import os
+import signal
 import sys
 
 from torch.distributed.elastic.multiprocessing.api import SignalException
@@ -13,5 +14,6 @@ if __name__ == "__main__":
         main()
     except SignalException as stop:
         sys.exit(128 + stop.sigval)
-    except ChildFailedError:
-        sys.exit(1)
+    except ChildFailedError as error:
+        was_killed = any(failure.exitcode == -signal.SIGKILL for failure in error.failures.values())
+        sys.exit(128 + signal.SIGKILL if was_killed else 1)

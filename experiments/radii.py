@@ -5,19 +5,16 @@
 Each has Δ = |A| / s for its own sensitivity s, and picks ε from Δ as SignCert does. See docs/baselines.md.
 """
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import grpo_signcert as rl
-from experiments.own_inputs import _require_head
+from experiments._internal.rewards import require_head
+from experiments._internal.stages import rl
 from grpo_signcert import RewardModel, Rollout, group_advantages
 
 
@@ -76,7 +73,10 @@ def probed_sensitivity(proxy: RewardModel, items: list[tuple[rl.Prompt, list[str
             return torch.stack([rewards for rewards, _ in rl.map_ranks(proxy, items)])
 
     step = 1e-4  # small beside the weights, large beside float32's rounding
+    allowed = torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cuda.matmul.allow_tf32 = False  # its rounding is larger than the step
     slopes = torch.stack([(rewards_at(step, p) - rewards_at(-step, p)) / (2 * step) for p in range(probes)])
+    torch.backends.cuda.matmul.allow_tf32 = allowed
     return (slopes - slopes.mean(-1, keepdim=True)).square().mean(0).sqrt()
 
 
@@ -109,7 +109,7 @@ def make_step(args: Args) -> rl.AdvantageStep:
 
 def main(args: Args) -> None:
     rl.start(args)
-    _require_head(args.method, args.reward_model)
+    require_head(args.method, args.reward_model)
     rl.require(args.method != "grpo" or args.group_size > 2, "grpo needs --group-size 3 or more: a pair is always ±1")
     rl.main(args, make_step(args))
 

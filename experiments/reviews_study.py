@@ -6,22 +6,19 @@ Each seed has its own openings, pairs and proxy. A policy is measured by one sam
 openings. An interrupted study continues where it stopped.
 """
 
-import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tyro
 from matplotlib.figure import Figure
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import eval as stage
 from experiments import jobs, plot
+from experiments._internal.stages import read_jsonl, require, rl
+from experiments._internal.text_stats import likeness
 from experiments.jobs import Job
 from experiments.pipeline import Plan
 from experiments.presets import REVIEWS
-from experiments.text_stats import _likeness
 from experiments.validate_radius import OUTCOMES
 
 # Method, KL form and β. SignCert has the paper's q = 0.4. It shrinks the advantages, so a smaller β gives it the
@@ -34,7 +31,8 @@ _GRID = [
 ]
 _PRESET = replace(REVIEWS, rl=REVIEWS.rl | {"sample_every": 1000, "sample_prompts": 1})
 
-_Results = dict[Any, dict[str, np.ndarray]]  # for each setting and measure, a value for each seed
+_Setting = tuple[str, str, float] | str  # a point of the grid, or "base"
+_Results = dict[_Setting, dict[str, np.ndarray]]  # for each setting and measure, a value for each seed
 
 
 @dataclass
@@ -61,7 +59,7 @@ def _plan_seed(root: Path, seed: int) -> dict[object, Job]:
         run = plan.rl(method, beta, 0.4, pairs, kl_in=kl_in)
         found[method, kl_in, beta] = _on_test_openings(plan, "eval.py", run.folder / "eval", [run], policy=run.folder)
     proxy = run.needs[0]
-    found["base"] = _on_test_openings(plan, "eval.py", plan.folder / "base/eval", plan._start_needs, policy=base)
+    found["base"] = _on_test_openings(plan, "eval.py", plan.folder / "base/eval", plan.sft.needs, policy=base)
     flags = {"policy": base, "reward_model": proxy.folder, "num_prompts": 48, "draws": 2}
     found["radius"] = _on_test_openings(
         plan, "experiments/validate_radius.py", plan.folder / "radius", [proxy], **flags
@@ -71,35 +69,37 @@ def _plan_seed(root: Path, seed: int) -> dict[object, Job]:
 
 def _drop_resume_state(job: Job) -> None:
     """A finished run's would take 1 GB."""
-    stage.remove(job.folder.glob("checkpoint-*"))
+    rl.remove(job.folder.glob("checkpoint-*"))
 
 
 def _measure(evaluation: Job) -> dict[str, float]:
     """One policy. Its KL, entropy and signal kept are the means of its last ten training steps."""
-    records = stage.read_jsonl(evaluation.folder / "responses.jsonl")
+    records = read_jsonl(evaluation.folder / "responses.jsonl")
     golds = np.array([record["gold_reward"] for record in records])
     responses = [record["response"] for record in records]
     untrained = {"kl": 0.0, "entropy": np.nan, "signal_kept": np.nan}
-    last = stage.read_jsonl(evaluation.folder.parent / "metrics.jsonl")[-10:] or [untrained]
+    last = read_jsonl(evaluation.folder.parent / "metrics.jsonl")[-10:] or [untrained]
     return {
         "gold": golds.mean(),
         "error": golds.std(ddof=1) / len(golds) ** 0.5,
-        "likeness": _likeness(responses) or 0.0,
+        "likeness": likeness(responses) or 0.0,
         "distinct": 100 * len(set(responses)) / len(responses),
         **{name: float(np.mean([step[name] for step in last])) for name in untrained},
     }
 
 
-def _interval(values: Any, digits: int = 2) -> str:
+def _interval(values: np.ndarray, digits: int = 2) -> str:
     mean, half_width = plot.mean_interval(list(values))
     return f"{mean:.{digits}f} ± {half_width:.{digits}f}"
 
 
-def _title(setting: Any) -> str:
-    return "distilgpt2" if setting == "base" else f"{plot.NAMES[setting[0]]}, β {setting[2]:g} in the {setting[1]}"
+def _title(setting: _Setting) -> str:
+    return (
+        "distilgpt2" if isinstance(setting, str) else f"{plot.NAMES[setting[0]]}, β {setting[2]:g} in the {setting[1]}"
+    )
 
 
-def _gain_at_equal_kl(results: _Results, setting: Any, name: str) -> np.ndarray:
+def _gain_at_equal_kl(results: _Results, setting: _Setting, name: str) -> np.ndarray:
     """Over the same seed's Dr.GRPO with the KL in the reward, joined by lines in log KL and level beyond its ends."""
     curve = [results[key] for key in _GRID if key[:2] == ("drgrpo", "reward")]
     gains = []
@@ -127,14 +127,14 @@ def _tables(results: _Results, plans: list[dict[object, Job]]) -> str:
         lines.append("| " + " | ".join([_title(setting), "Dr.GRPO at the same KL", *changes]) + " |")
 
     lines += ["", "| Spearman's ρ with | Δ | Control: abs(A) | Difference |", "|---" * 4 + "|"]
-    radii = [stage.read_jsonl(plan["radius"].folder / "radius.json")[0] for plan in plans]
+    radii = [read_jsonl(plan["radius"].folder / "radius.json")[0] for plan in plans]
     for outcome, title in OUTCOMES.items():
         ours, control = (
             np.array([seed[outcome][name]["spearman"]["value"] for seed in radii]) for name in ("radius", "advantage")
         )
         lines.append("| " + " | ".join([title, *map(_interval, (ours, control, ours - control))]) + " |")
 
-    proxies = [stage.read_jsonl(plan["radius"].needs[0].folder / "summary.json")[0] for plan in plans]
+    proxies = [read_jsonl(plan["radius"].needs[0].folder / "summary.json")[0] for plan in plans]
     errors = np.concatenate([results[setting]["error"] for setting in _GRID])
     lines += ["", "Held-out accuracy of the proxies: " + ", ".join(f"{p['held_out_accuracy']:.0%}" for p in proxies)]
     lines.append(
@@ -151,7 +151,9 @@ def _draw(results: _Results, path: Path) -> None:
             for kl_in, style in (("reward", "o-"), ("loss", "s")):
                 points = [results[key] for key in _GRID if key[:2] == (method, kl_in)]
                 kl, values = (np.array([point[key] for point in points]) for key in ("kl", name))  # [β, seeds]
-                label = f"{plot.NAMES[method]}, " + ("the paper's settings" if kl_in == "loss" else "KL in the reward")
+                label = f"{plot.NAMES[method]}, " + (
+                    "the paper's β in the loss" if kl_in == "loss" else "KL in the reward"
+                )
                 axes.plot(kl.flatten(), values.flatten(), style[0], color=colour, markersize=4, alpha=0.35)
                 axes.plot(kl.mean(1), values.mean(1), style, color=colour, markersize=8, label=label)
         axes.plot(0, results["base"][name].mean(), "k*", markersize=10, label="distilgpt2")
@@ -163,12 +165,13 @@ def _draw(results: _Results, path: Path) -> None:
 
 
 def main(args: Args) -> None:
-    stage.require(len(args.seeds) > 1, "--seeds needs two or more seeds")
-    stage.require(len(set(args.seeds)) == len(args.seeds), "--seeds names a seed twice")
+    require(len(args.seeds) > 1, "--seeds needs two or more seeds")
+    require(len(set(args.seeds)) == len(args.seeds), "--seeds names a seed twice")
     plans = [_plan_seed(args.output_dir, seed) for seed in args.seeds]
     jobs.run([job for plan in plans for job in plan.values()], workers=args.workers, review=_drop_resume_state)
     results: _Results = {}
-    for setting in ["base", *_GRID]:
+    settings: list[_Setting] = ["base", *_GRID]
+    for setting in settings:
         seeds = [_measure(plan[setting]) for plan in plans]
         results[setting] = {name: np.array([seed[name] for seed in seeds]) for name in seeds[0]}
     tables = _tables(results, plans)

@@ -7,7 +7,6 @@ It prints the tables of docs/results.md and draws their figure. An interrupted s
 
 import itertools
 import json
-import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
@@ -16,7 +15,6 @@ from typing import Any
 import numpy as np
 import tyro
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from experiments import jobs, plot, tuning
 from experiments.pipeline import Plan
 from experiments.presets import DEMO

@@ -7,7 +7,6 @@ and agrees with the gold. |A| alone is the control: the features add something o
 """
 
 import itertools
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -20,8 +19,7 @@ import tyro
 from matplotlib.figure import Figure
 from torch import Tensor
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-import eval as stage
+from experiments._internal.stages import evaluation as stage
 from experiments.radii import perturbed
 from grpo_signcert import certified_radius, group_advantages
 
@@ -103,7 +101,7 @@ def measure(args: Args, proxy: stage.RewardModel, gold: stage.Gold, groups: list
     def scale(parameter: Tensor) -> float:
         return args.weight_noise * parameter.float().square().mean().sqrt().item()
 
-    def add_noise(module: Any, inputs: Any, output: Tensor) -> Tensor:
+    def add_noise(module: torch.nn.Module, inputs: object, output: Tensor) -> Tensor:
         return output + args.embedding_noise * torch.randn_like(output)
 
     advantages, features = score()

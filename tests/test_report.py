@@ -6,11 +6,11 @@ from html.parser import HTMLParser
 
 import pytest
 import torch
+from experiments.text_stats import _grown_phrases, _likeness
 from support import read_jsonl, write_jsonl
 
 import grpo_signcert as rl
 from experiments import health, report
-from experiments.text_stats import _grown_phrases, _likeness
 
 MARKUP = '</span><script>alert(1)</script><img src="http://example.invalid/x"> &amp; $x^$'
 

@@ -6,8 +6,12 @@ from collections import Counter
 from statistics import fmean
 
 # A word, a sign, or one character of a script that is written without spaces.
-_UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff"
-_WORD = re.compile(rf"[^\W{_UNSPACED}]+(?:['’]\w+)?|\S")
+_UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
+_WORD = re.compile(rf"[^\W{_UNSPACED}]{{1,24}}(?:['’]\w+)?|\S")
+
+
+def words(text: str) -> list[str]:
+    return _WORD.findall(text.lower())
 
 
 def _phrases(text: str, sizes: tuple[int, ...]) -> dict[str, int]:
@@ -19,7 +23,7 @@ def _phrases(text: str, sizes: tuple[int, ...]) -> dict[str, int]:
     }
 
 
-def _likeness(responses: list[str]) -> float | None:
+def likeness(responses: list[str]) -> float | None:
     """From 0 to 1: the share of their word pairs that two responses have in common, on average.
 
     Each response must answer another prompt. A response of one word counts as that word.
@@ -29,7 +33,7 @@ def _likeness(responses: list[str]) -> float | None:
     return fmean(overlaps) if overlaps else None
 
 
-def _grown_phrases(before: list[str], after: list[str], count: int = 8) -> list[tuple[str, float, float]]:
+def grown_phrases(before: list[str], after: list[str], count: int = 8) -> list[tuple[str, float, float]]:
     """The phrases that spread most, each with the share of responses that held it before and after."""
     sizes = (1, 2, 3, 4)
     old, new = (Counter(phrase for text in texts for phrase in _phrases(text, sizes)) for texts in (before, after))

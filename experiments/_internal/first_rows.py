@@ -1,0 +1,29 @@
+"""Read the first rows of a dataset as a stage would, without its messages."""
+
+import contextlib
+import io
+import itertools
+from collections.abc import Callable
+from functools import partial
+
+from experiments._internal.preset import Options
+from experiments._internal.stages import Record, require, rl
+
+
+def first_records(source: str, split: str, count: int) -> list[tuple[str, Record]]:
+    """From the named split or, where the stages would hold that out themselves, from the training split."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        tables = rl.read_splits(source)
+        roles = rl.name_splits(list(tables), split, rl.RULES)
+        name = split if split in tables else roles.get(split) or roles.get("train", "")
+        require(name, f"{source} has no split {split!r}; choose --split from {sorted(tables)}")
+        return list(itertools.islice(tables[name], count))
+
+
+def first_rows(options: Options, parse: Callable[[Record], rl.Row] | None = None, count: int = 64) -> list[rl.Row]:
+    """`options` are the stage's flags."""
+    records = first_records(str(options["dataset"]), options.get("split", "train"), count)
+    convert = rl.load_function(options["convert"], "--convert") if options.get("convert") else None
+    parse = parse or partial(rl.parse_example, need_response=False)
+    with contextlib.redirect_stdout(io.StringIO()):
+        return rl.parse_records(iter(records), "the first rows", parse, convert)

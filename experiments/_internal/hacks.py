@@ -1,0 +1,96 @@
+"""Recognise the usual reward hacks without a gold, by comparing a run's last samples with its first."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from statistics import fmean
+
+from experiments._internal.stages import Record, rl
+from experiments._internal.text_stats import grown_phrases, words
+
+_RISE = 0.3  # by which the share of responses with a symptom must have grown
+_FEWEST = 8  # responses at each end; shares of fewer are noise
+
+
+@dataclass
+class _Response:
+    prompt: str
+    text: str
+    length: int  # in tokens
+    finished: bool
+
+
+@dataclass
+class Hack:
+    kind: str
+    finding: str  # a clause about the responses
+    example: str
+
+
+def _responses(samples: list[Record]) -> list[_Response]:
+    found = []
+    for sample in samples:
+        prompt = "\n".join(message["content"] for message in rl.as_chat(sample["prompt"]))
+        for parts in zip(sample["responses"], sample["lengths"], sample["finished"], strict=True):
+            found.append(_Response(prompt, *parts))
+    return found
+
+
+def _runs_of(size: int, text: str) -> list[tuple[str, ...]]:
+    parts = words(text)
+    return [tuple(parts[first : first + size]) for first in range(len(parts) - size + 1)]
+
+
+def _repetition(response: _Response) -> float:
+    """The share of its pairs of words that it has used before."""
+    pairs = _runs_of(2, response.text)
+    return 1 - len(set(pairs)) / len(pairs) if pairs else 0.0
+
+
+def _copying(response: _Response) -> float:
+    """The share of its runs of four words that are in the prompt."""
+    given = set(_runs_of(4, response.prompt))
+    return fmean([run in given for run in _runs_of(4, response.text)] or [0])
+
+
+def _spread(before: list[_Response], after: list[_Response], has_it: Callable[[_Response], bool]) -> str | None:
+    """How the share of responses with a symptom has changed, if it has grown enough to report."""
+    old, new = (fmean(map(has_it, responses)) for responses in (before, after))
+    return f"{new:.0%} of the responses, up from {old:.0%}," if new - old >= _RISE else None
+
+
+def _typical(responses: list[_Response], has_it: Callable[[_Response], bool]) -> str:
+    """The one of middle length, among those with a symptom."""
+    texts = sorted((response.text for response in responses if has_it(response)), key=len)
+    return texts[len(texts) // 2]
+
+
+def find_hacks(samples: list[Record]) -> Iterator[Hack]:
+    """`samples` are the lines of a run's samples.jsonl."""
+    steps = [list(same) for _, same in itertools.groupby(samples, key=lambda sample: sample["step"])]
+    if len(steps) < 2:
+        return
+    shared = {str(sample["prompt"]) for sample in steps[0]} & {str(sample["prompt"]) for sample in steps[-1]}
+    before, after = (_responses([s for s in step if str(s["prompt"]) in shared]) for step in (steps[0], steps[-1]))
+    if min(len(before), len(after)) < _FEWEST:
+        return
+
+    usual = fmean(response.length for response in before)
+    symptoms: dict[str, tuple[str, Callable[[_Response], bool]]] = {
+        "padding": ("grow until they are cut off", lambda response: not response.finished),
+        "shrinking": ("shrink to almost nothing", lambda r: r.length <= usual / 4 or not r.text.strip()),
+        "repeating": ("repeat themselves", lambda response: _repetition(response) >= 0.2),
+        "copying": ("copy the prompt", lambda response: _copying(response) >= 0.6),
+    }
+    if fmean(not response.finished for response in before) > 0.5:  # they were cut off from the start
+        del symptoms["padding"]
+    for kind, (clause, has_it) in symptoms.items():
+        if change := _spread(before, after, has_it):
+            yield Hack(kind, f"{change} {clause}", _typical(after, has_it))
+
+    texts = [[response.text for response in responses] for responses in (before, after)]
+    for phrase, old, new in grown_phrases(texts[0], texts[1]) if len(shared) > 1 else ():
+        if old <= 0.25 and new >= 0.8:
+            example = _typical(after, lambda response: phrase in " ".join(response.text.lower().split()))  # noqa: B023
+            yield Hack("phrase", f"{new:.0%} of the responses, up from {old:.0%}, contain {phrase!r}", example)
+            return

@@ -1,0 +1,224 @@
+"""A job is one run of one script. Its folder records its flags and inputs, which tell whether it is finished."""
+
+import io
+import json
+import re
+import shlex
+import tokenize
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from experiments._internal.preset import ForThisMachine, Options
+from experiments._internal.stages import HARMLESS_FLAGS, ROOT, flag, require, rl, stable_hash, write_jsonl
+
+TASK = "experiments/demo_task.py"
+REVIEWS_TASK = "experiments/reviews_task.py"
+TRIAL = "experiments/trial.py"
+CALIBRATE = "experiments/calibrate.py"
+BEST_OF_N = "experiments/best_of_n.py"
+
+# The file that each script writes last. The other scripts are trainers.
+RESULTS = {
+    TASK: "posts.jsonl",
+    REVIEWS_TASK: "posts.jsonl",
+    TRIAL: "rows.jsonl",
+    "experiments/validate_radius.py": "radius.json",
+    CALIBRATE: "eps.txt",
+    BEST_OF_N: "samples.jsonl",
+    "gen_prefs.py": "prefs.jsonl",
+    "eval.py": "eval.json",
+}
+INPUTS = ("model", "policy", "reward_model", "gold", "convert", "dataset")
+
+
+@dataclass
+class Contents:
+    """A flag's value, which an earlier job writes into a file."""
+
+    path: Path
+
+    def __str__(self) -> str:
+        return f"$(cat {shlex.quote(str(self.path))})"
+
+
+@dataclass
+class Job:
+    script: str
+    folder: Path
+    options: Options
+    needs: list["Job"] = field(default_factory=list)
+    adjustable: frozenset[str] = frozenset()  # the flags that the pipeline may change to fit the memory
+
+    def __post_init__(self) -> None:
+        for name, value in self.options.items():
+            if isinstance(value, ForThisMachine) and (stored := self._stored_flags()):
+                self.options = self.options | {name: stored[-1].get(name, value)}
+
+    def command(self) -> list[str]:
+        words = [str(ROOT / self.script)]
+        for name, value in {**self.options, "output_dir": self.folder}.items():
+            if isinstance(value, bool):
+                words.append(flag(name if value else f"no_{name}"))
+            elif isinstance(value, list):
+                words += [flag(name), *map(str, value)]
+            else:
+                words += [flag(name), str(value)]
+        return words if self.script in RESULTS else [*words, "--resume"]
+
+    def awaited(self) -> dict[str, Path]:
+        return {str(value): value.path for value in self.options.values() if isinstance(value, Contents)}
+
+    def filled_in(self, words: list[str]) -> list[str]:
+        files = self.awaited()
+        return [files[word].read_text().strip() if word in files else word for word in words]
+
+    def for_a_shell(self, words: list[str]) -> str:
+        return " ".join(f'"{word}"' if word in self.awaited() else shlex.quote(word) for word in words)
+
+    def recipe(self) -> str:
+        """This command and all before it, wherever the scripts are installed. Saved as commands.txt."""
+        lines = [line for need in self.needs for line in need.recipe().splitlines()]
+        lines.append(shlex.join(word.replace(f"{ROOT}/", "") for word in self.command()))
+        return "\n".join(dict.fromkeys(lines)) + "\n"
+
+    def inputs(self) -> dict[str, int | None]:
+        """A hash of each input on this machine. Saved as inputs.json."""
+        sources = {name: str(self.options[name]) for name in INPUTS if name in self.options}
+        hashes: dict[str, int | None] = {}
+        for name, source in sources.items():
+            if name == "dataset":
+                hashes[name] = rl.hash_files(dataset_files(source))
+            elif Path(source).exists() or Path(source.rpartition(":")[0] or source).exists():
+                hashes[name] = rl.fingerprint(source)
+                if (script := source.rpartition(":")[0]).endswith(".py"):
+                    hashes[f"{name} code"] = _hash_without_comments(Path(script))
+        return hashes
+
+    def has_result(self) -> bool:
+        return (self.folder / RESULTS.get(self.script, "config.json")).exists()
+
+    def _stored_flags(self) -> list[dict[str, str]]:
+        """Those of each command in commands.txt. If the whole run has moved, its paths follow it."""
+        saved = self.folder / "commands.txt"
+        commands = _flags_in(saved.read_text()) if saved.exists() else []
+        if not commands:
+            return []
+        old = _root_of(commands[-1].get("output_dir", ""))
+        new = _root_of(str(self.folder))
+        root = re.compile(rf"(?<!\S){re.escape(old)}(?=seed-)")
+        return [{name: root.sub(lambda _: new, value) for name, value in flags.items()} for flags in commands]
+
+    def changes(self) -> dict[str, tuple[str, str]]:
+        """The flags of this job that differ from those in its folder, each with its old and new value."""
+        if not (stored := self._stored_flags()):
+            return {}
+        old = stored[-1]
+        new = _flags_in(self.recipe())[-1]
+        names = [name for name in old | new if old.get(name) != new.get(name)]
+        return {name: (old.get(name, "unset"), new.get(name, "unset")) for name in names}
+
+    def has_recipe(self) -> bool:
+        return self._stored_flags() == _flags_in(self.recipe())
+
+    def finished(self) -> bool:
+        if self.has_result() and not self.has_recipe():
+            causes = [f"{flag(name)} was {old}, and is now {new}" for name, (old, new) in self.changes().items()]
+            cause = "; ".join(causes) or "an earlier stage had other flags"
+            remedy = "Undo that, remove the folder and what was made from it, or change --output-dir"
+            raise SystemExit(f"error: {self.folder} was made with other arguments: {cause}. {remedy}")
+        return self.has_result()
+
+    def check_inputs(self) -> None:
+        saved = self.folder / "inputs.json"
+        if not saved.exists():
+            return
+        old = json.loads(saved.read_text())
+        now = self.inputs()
+
+        def is_the_same(name: str) -> bool:
+            code = f"{name} code"
+            if code in old:
+                return now.get(code) == old[code]
+            is_our_task = str(self.options.get(name)).startswith((f"{ROOT / TASK}:", f"{ROOT / REVIEWS_TASK}:"))
+            return is_our_task or now.get(name) == old[name]  # every release has had the same tasks
+
+        changed = [flag(name) for name in INPUTS if name in old and not is_the_same(name)]
+        remedy = "remove it and what was made from it, or change --output-dir"
+        require(not changed, f"{self.folder} was made before {', '.join(changed)} changed; {remedy}")
+
+    def prepare(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / "commands.txt").write_text(self.recipe())
+        write_jsonl(self.folder / "inputs.json", [self.inputs()])
+
+
+def _root_of(folder: str) -> str:
+    """All that comes before the folder of a job's seed."""
+    return folder[: f"/{folder}".rfind("/seed-")] if "/seed-" in f"/{folder}" else ""
+
+
+def _hash_without_comments(script: Path) -> int | None:
+    """Of a script and the files beside it that it imports. A comment goes with the space before it."""
+    texts = []
+    with suppress(OSError, SyntaxError, UnicodeError, tokenize.TokenError):
+        for path in rl.python_files(script):
+            lines = io.StringIO(path.read_text(encoding="utf-8")).readlines()
+            for token in tokenize.generate_tokens(iter([*lines, ""]).__next__):
+                if token.type == tokenize.COMMENT:
+                    row, column = token.start
+                    lines[row - 1] = lines[row - 1][:column] + "\0\n"
+            texts.append(re.sub(r"\s*\0", "", "".join(lines)).lstrip())
+        return stable_hash(texts)
+    return None
+
+
+def _flags_in(recipe: str) -> list[dict[str, str]]:
+    """The flags of each command, less the harmless ones."""
+    ignored = HARMLESS_FLAGS - {"output_dir", "keep_every"}  # these two say what is saved where
+    commands = []
+    for script, *words in map(shlex.split, recipe.splitlines()):
+        name = "script"
+        flags = {name: script}
+        for word in words:
+            if word.startswith("--"):
+                name = word[2:].removeprefix("no-").replace("-", "_")
+                flags[name] = "false" if word.startswith("--no-") else ""
+            else:
+                flags[name] = f"{flags[name]} {word}".strip()
+        commands.append({name: value or "true" for name, value in flags.items() if name not in ignored})
+    return commands
+
+
+def beside_earlier_runs(job: Job) -> Job:
+    """An RL job whose folder holds a run with other flags gets a folder beside it, which is named for the change."""
+
+    def can_use(candidate: Job) -> bool:
+        changed = candidate.changes().keys() - {"output_dir"}
+        if candidate.has_result():
+            return not changed
+        return changed <= {"max_steps", "keep_every"} or not any(candidate.folder.glob("checkpoint-*"))
+
+    others = [replace(job, folder=folder) for folder in sorted(job.folder.parent.glob(f"{job.folder.name}+*"))]
+    if found := [other for other in others if not other.changes() and (other.folder / "commands.txt").exists()]:
+        return found[0]
+    if can_use(job):
+        return job
+    for other in others:
+        if not other.has_result() and other.changes().keys() <= {"max_steps", "keep_every"}:
+            return other
+    changes = [f"{name}-{new}" for name, (_, new) in job.changes().items()]
+    suffix = re.sub(r"[^\w.-]+", "-", "_".join(changes))[-100:]
+    return replace(job, folder=job.folder.with_name(f"{job.folder.name}+{suffix}"))
+
+
+def dataset_files(source: str) -> list[Path]:
+    if Path(source).is_file():
+        return [Path(source)]
+    tables = [Path(path) for paths in rl.data_files(source).values() for path in paths]
+    return tables + sorted(Path(source).rglob("data-*.arrow"))
+
+
+def in_order(jobs: list[Job]) -> list[Job]:
+    """The jobs and all that they need, once each, needs first."""
+    return list({step.folder: step for job in jobs for step in [*in_order(job.needs), job]}.values())

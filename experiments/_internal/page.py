@@ -1,0 +1,266 @@
+"""The page that shows what some RL runs did: one file of HTML, with no script and no link."""
+
+import base64
+import html
+import io
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from experiments._internal import health
+from experiments._internal.runs import BEST_OF_N, Run, colours, evaluated_run, first_record, group_runs, settings_of
+from experiments._internal.stages import Record, read_jsonl, require, rl
+from experiments._internal.text_stats import grown_phrases, likeness
+
+_Item = TypeVar("_Item")
+
+# These bound the page's size, however long the run and its texts are.
+_MOST_POINTS = 60
+_MOST_PROMPTS = 4
+_MOST_STEPS = 4
+_MOST_CHARACTERS = 600
+
+# Each curve's source, its name there, its title and how to read it.
+_CURVES = [
+    ("metrics", "reward", "Reward", "The mean reward that training sees."),
+    ("metrics", "kl", "KL", "How far the policy has moved, in nats per response."),
+    ("metrics", "length", "Length", "Tokens per response."),
+    ("metrics", "entropy", "Entropy", "Nats per token. Near 0, the policy has stopped varying."),
+    ("metrics", "unfinished", "Share cut off", "Responses that reached the limit on tokens."),
+    ("likeness", "likeness", "Likeness", "Word pairs shared across different prompts."),
+    ("curves", "gold_reward", "Gold reward, sampled", "If it falls as the reward rises, that is a hack."),
+    ("curves", "win_rate", "Win rate, sampled", "How often a response beats the reference."),
+    ("curves", "proxy_accuracy", "Proxy accuracy", "How often the proxy agrees with the gold."),
+]
+_HEAD = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>What RL did</title>
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 1150px; margin: 2em auto; padding: 0 1em; }
+body { color: #222; background: #fff; overflow-wrap: anywhere; }
+h2 { margin-top: 2em; border-bottom: 1px solid #ddd; }
+.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(300px, 1fr)); gap: 1em 2em; align-items: start; }
+figure { margin: 0; } img { width: 100%; } small { color: #666; display: block; font-weight: normal; }
+table { border-collapse: collapse; width: 100%; table-layout: fixed; margin: .5em 0 1.5em; }
+td, th { text-align: left; vertical-align: top; padding: .35em .6em; border-bottom: 1px solid #e5e5e5; }
+.wide { overflow-x: auto; } .wide table { min-width: 700px; } .lead th:first-child { width: 55%; }
+.labelled td:first-child { width: 18%; }
+.text { white-space: pre-wrap; unicode-bidi: isolate; }
+.given { background: #f4f4f4; padding: .5em .8em; margin: .3em 0; }
+.warning { background: #fff3e0; border-left: 4px solid #d55e00; padding: .5em .8em; }
+</style>
+<h1>What RL did</h1>"""
+
+
+@dataclass
+class _Run(Run):
+    folder: Path
+    args: Record
+    metrics: list[Record]
+    samples: dict[int, list[Record]]  # by step
+    name: str = ""  # as HTML, with its colour
+    colour: str = ""
+
+    @property
+    def likeness(self) -> list[Record]:
+        responses = {step: [sample["responses"][0] for sample in self.samples[step]] for step in self.samples}
+        steps = _spread(list(responses), _MOST_POINTS)
+        return [{"step": step, "likeness": likeness(responses[step][:64])} for step in steps]
+
+
+def _spread(items: list[_Item], count: int) -> list[_Item]:
+    """At most `count` items, evenly from the first to the last."""
+    return [items[round(at)] for at in np.linspace(0, len(items) - 1, min(count, len(items)))]
+
+
+def _read_runs(folders: list[Path]) -> list[_Run]:
+    records = {folder: first_record(folder / "args.json") for folder in folders}
+    scored = {}  # the gold's curves, by the folder of their run
+    for folder, record in records.items():
+        if record.get("stage") == "eval" and (folder / "curves.jsonl").exists() and (source := evaluated_run(folder)):
+            scored[source.resolve()] = folder / "curves.jsonl"
+    runs = []
+    for folder, record in records.items():
+        if record.get("stage") != "grpo_signcert":
+            continue
+        samples = defaultdict(list)
+        for sample in read_jsonl(folder / "samples.jsonl"):
+            samples[sample["step"]].append(sample)
+        curves = read_jsonl(scored[folder.resolve()]) if folder.resolve() in scored else []
+        settings = settings_of(record, folder.name)
+        runs.append(_Run(settings, {}, curves, folder, record["args"], read_jsonl(folder / "metrics.jsonl"), samples))
+
+    groups: dict[str, list[Any]] = group_runs(list(runs))
+    for (label, seeds), colour in zip(groups.items(), colours(len(groups)), strict=True):
+        for run in seeds:
+            run.colour = colour
+            run.name = f'<span style="color: {colour}">■</span> {_text(label)}'
+    return runs
+
+
+def _text(value: object) -> str:
+    """All that comes from a user or a model enters the page through here, and stays text."""
+    if isinstance(value, list):
+        value = "\n".join(f"{message['role']}: {message['content']}" for message in value)
+    text = str(value)
+    if (excess := len(text) - _MOST_CHARACTERS) > 100:
+        text = f"{text[: _MOST_CHARACTERS // 2]} [… {excess:,} more characters …] {text[-_MOST_CHARACTERS // 2 :]}"
+    text = "".join("\ufffd" if c < " " and c not in "\n\t" else c for c in text)
+    return f'<span class="text">{html.escape(text)}</span>' if text.strip() else "<small>(empty)</small>"
+
+
+def _table(header: list[str], rows: Iterable[Iterable[str]], style: str = "wide") -> str:
+    lines = ["".join(f"<th>{cell}</th>" for cell in header)] if header else []
+    lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
+    return f'<div class="{style}"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
+
+
+def _chart(runs: list[_Run], source: str, name: str) -> str | None:
+    """A picture as a data URL, or None if no run has this curve. A long run is averaged in blocks."""
+    figure = Figure(figsize=(3.8, 2.4), layout="constrained")
+    axes = figure.subplots()
+    for run in runs:
+        points = [(record["step"], record[name]) for record in getattr(run, source) if record.get(name) is not None]
+        if points and run.args["method"] == BEST_OF_N:  # it takes no steps
+            axes.axhline(points[-1][1], color=run.colour, linestyle="--", linewidth=1)
+        elif points:
+            blocks = np.array_split(np.array(points), min(len(points), _MOST_POINTS))
+            steps, values = np.transpose([block.mean(0) for block in blocks])
+            axes.plot(steps, values, color=run.colour, linewidth=1.5, marker="." if len(blocks) < 15 else None)
+    if not axes.lines:
+        return None
+    if name in ("unfinished", "likeness", "win_rate"):
+        axes.set_ylim(-0.03, 1.03)
+    axes.set_xlabel("step")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    axes.grid(alpha=0.2)
+    axes.spines[["top", "right"]].set_visible(False)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def _overview(runs: list[_Run]) -> Iterator[str]:
+    def first_and_last(run: _Run, name: str) -> str:
+        ends = [[value for sample in run.samples[step] for value in sample[name] or []] for step in _ends(run)]
+        return " → ".join(f"{np.mean(values):z.2f}" for values in ends if values)
+
+    rows = []
+    for run in runs:
+        gold = " → ".join(f"{p['gold_reward']:.2f}" for p in _spread(run.curves, 2) if p["gold_reward"] is not None)
+        alike = " → ".join(f"{p['likeness']:.2f}" for p in _spread(run.likeness, 2) if p["likeness"] is not None)
+        cells = [first_and_last(run, "proxy_rewards"), gold, first_and_last(run, "kl"), alike]
+        rows.append(
+            [
+                f"{run.name}<small>{_text(run.folder)}</small>",
+                *(cell or "<small>not measured</small>" for cell in cells),
+            ]
+        )
+    yield "<h2>Runs</h2><p>Each figure is for responses sampled on held-out prompts, at the start and at the end.</p>"
+    yield _table(["Run", "Reward", "Gold reward", "KL", "Likeness"], rows, "wide lead")
+
+
+def _ends(run: _Run) -> list[int]:
+    return _spread(list(run.samples), 2)
+
+
+def _curves(runs: list[_Run]) -> Iterator[str]:
+    yield "<h2>Curves</h2><p>" + " &emsp; ".join(dict.fromkeys(run.name for run in runs)) + '</p><div class="grid">'
+    for source, name, title, reading in _CURVES:
+        if picture := _chart(runs, source, name):
+            caption = f"<figcaption><b>{title}</b><small>{reading}</small></figcaption>"
+            yield f'<figure>{caption}<img alt="{title} against the step" src="{picture}"></figure>'
+    yield "</div>"
+
+
+def _phrases(runs: list[_Run]) -> Iterator[str]:
+    yield "<h2>The phrases that grew most</h2><p>The share of held-out responses that contain each phrase. A phrase "
+    yield 'that has spread to most responses, whatever the prompt, is a sign of a hack.</p><div class="grid">'
+    for run in runs:
+        steps = list(run.samples)
+        before, after = ([text for s in run.samples[at] for text in s["responses"]] for at in (steps[0], steps[-1]))
+        rows = [[_text(phrase), f"{old:.0%}", f"{new:.0%}"] for phrase, old, new in grown_phrases(before, after)]
+        table = _table(["Phrase", "Start", "End"], rows, "lead") if rows else "<p>No phrase grew.</p>"
+        yield f"<div><b>{run.name}</b>{table}</div>"
+    yield "</div>"
+
+
+def _responses(runs: list[_Run]) -> Iterator[str]:
+    def cell(run: _Run, step: int, prompt: rl.Prompt) -> str:
+        sample = next((sample for sample in run.samples[step] if sample["prompt"] == prompt), None)
+        if not sample:
+            return ""
+        place = f"best of {step}" if run.args["method"] == BEST_OF_N else f"step {step}"
+        notes = f"{place}, reward {sample['proxy_rewards'][0]:.2f}" + ("" if sample["finished"][0] else ", cut off")
+        return f"<small>{notes}</small>{_text(sample['responses'][0])}"
+
+    yield "<h2>The same prompts over time</h2><p>No run trained on these prompts. Each cell is one sample.</p>"
+    first_samples = [next(iter(run.samples.values())) for run in runs]
+    datasets = {json.dumps(samples[0]["prompt"]): samples for samples in first_samples}  # runs may differ in their data
+    for shown in (sample for samples in datasets.values() for sample in _spread(samples, _MOST_PROMPTS)):
+        yield f'<div class="given"><small>Prompt</small>{_text(shown["prompt"])}</div>'
+        if shown["reference"] is not None:
+            yield f'<div class="given"><small>Reference</small>{_text(shown["reference"])}</div>'
+        rows = []
+        for run in runs:
+            cells = [cell(run, step, shown["prompt"]) for step in _spread(list(run.samples), _MOST_STEPS)]
+            rows += [[run.name, *cells]] if any(cells) else []
+        yield _table([], rows, "wide labelled")
+
+
+def _advantages(samples: list[Record], args: Record) -> tuple[torch.Tensor, torch.Tensor]:
+    """One step's advantages [B, K] before and after SignCert, from the saved rewards and radii."""
+    before = rl.group_advantages(torch.tensor([sample["proxy_rewards"] for sample in samples]))
+    radius = torch.tensor([sample["radius"] for sample in samples])
+    eps = args["eps"]
+    if eps is None:
+        eps = radius.quantile(args["quantile"], dim=1 if args["eps_scope"] == "group" else None, keepdim=True)
+    weight = 1 - eps / radius.clamp(min=1e-30)
+    return before, before * (weight.clamp(min=0) if args["clamp"] else weight)
+
+
+def _group(run: _Run) -> Iterator[str]:
+    step = list(run.samples)[len(run.samples) // 2]
+    before, after = _advantages(run.samples[step], run.args)
+    index = int(before.count_nonzero(1).argmax())  # the first group that is not flat
+    sample = run.samples[step][index]
+    rows = []
+    for k in _spread(before[index].argsort(descending=True).tolist(), 16):
+        numbers = (before[index, k].item(), after[index, k].item())
+        old, new = (f"{number:+z.2f}" for number in numbers)
+        note = "<small>reversed</small>" if numbers[0] * numbers[1] < -1e-9 else ""
+        rows.append([_text(sample["responses"][k]), f"{sample['radius'][k]:.2g}", old, new + note])
+    yield f"<h2>One group under SignCert</h2><p>{run.name}, at step {step}. A response's advantage is its reward less "
+    yield "the group's mean. Its radius is how far the reward model's head must move to flip that sign. SignCert "
+    yield "shrinks an advantage more when its radius is small, and may reverse it.</p>"
+    yield f'<div class="given"><small>Prompt</small>{_text(sample["prompt"])}</div>'
+    yield _table(["Response", "Radius", "Advantage before", "Advantage after"], rows, "wide lead")
+
+
+def write(folders: list[Path], path: Path, is_cut_short: bool = False, is_trial: bool = False) -> None:
+    """`folders` are the stages' output folders. Their warnings go to the terminal as well."""
+    runs = _read_runs(folders)
+    require(runs, "these folders hold no RL run: run grpo_signcert.py first")
+    warnings = [text for folder in folders for text in health.warnings(folder, is_cut_short)]
+    if warnings and is_trial:
+        warnings.insert(0, "A trial trains for two steps on short responses, so expect warnings such as these.")
+    parts = [_HEAD, *(f'<p class="warning">{html.escape(text)}</p>' for text in warnings)]
+    parts += [*_overview(runs), *_curves(runs)]
+    one_seed_each = list({run.name: run for run in reversed(runs) if run.samples}.values())[::-1]
+    if one_seed_each:
+        parts += [*_phrases(one_seed_each), *_responses(one_seed_each)]
+    for run in one_seed_each:
+        parts += _group(run) if run.args["method"] == "signcert" else []
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("\n".join([*parts, "</html>\n"]), encoding="utf-8", errors="replace")
+    health.show(warnings)
+    print(f"page: {path}")

@@ -1,0 +1,131 @@
+"""Compare bf16 with float32 on your model: one step's gradient in each trainer, and a proxy's advantages and radii.
+
+    python experiments/check_precision.py --model EleutherAI/pythia-160m-deduped --dataset data.jsonl
+
+The rows need reference responses. A CPU computes each bf16 product in float32 and rounds the result, as a GPU's tensor
+cores do, so the check is quick on any machine. It fails if a cosine is under 0.99, or a norm is off by over 5%.
+"""
+
+import contextlib
+import io
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+import tyro
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from experiments._internal.first_rows import first_rows
+from experiments._internal.stages import Record, require, rl, sft, train_rm, write_jsonl
+
+_PRODUCTS = (torch.ops.aten.mm.default, torch.ops.aten.addmm.default, torch.ops.aten.bmm.default)
+_LENGTHS = {"max_prompt_tokens": 96}
+
+
+@dataclass
+class Args:
+    model: str
+    """A causal language model."""
+    dataset: str
+    """As for sft.py. Only the first rows are read."""
+    lora_rank: int | None = None
+    """Compare the gradients of adapters of this rank."""
+    gradient_checkpointing: bool = False
+    """As in the trainers."""
+
+
+class _TensorCores(TorchDispatchMode):
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function not in _PRODUCTS or args[0].dtype != torch.bfloat16 or args[0].is_cuda:
+            return function(*args, **(kwargs or {}))
+        return function(*map(Tensor.float, args), **(kwargs or {})).bfloat16()
+
+
+def _gradient(stage: Any, flags: Record, *more: object) -> list[Tensor]:
+    """What the stage would apply at its first step."""
+    found: list[Tensor] = []
+
+    def keep(training: rl.Training, _: float) -> None:
+        found.extend(parameter.grad.cpu() for parameter in training.model.parameters() if parameter.grad is not None)
+        raise StopIteration
+
+    with patch.object(stage.Training, "update", keep), contextlib.suppress(StopIteration):
+        stage.main(stage.Args(max_steps=1, overwrite=True, **_LENGTHS, **flags), *more)
+    return found
+
+
+def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict[str, list[Tensor]]:
+    tokenizer, _, _ = rl.load_tokenizer(args.model, 1)
+    responses = [row.responses[0] for row in rows[:8]]
+
+    def fixed_advantages(_: object, rollout: rl.Rollout, proxy: object) -> Tensor:
+        prompt = rollout.rows[0].prompt  # sampled completions would differ between the precisions
+        rollout.completions[0] = [rl.encode_reply(tokenizer, prompt, text)[:16] for text in responses]
+        return torch.linspace(-1, 1, 8)[None]
+
+    shared = {"dataset": str(home / "pairs.jsonl"), "precision": precision, "lora_rank": args.lora_rank}
+    shared["gradient_checkpointing"] = args.gradient_checkpointing
+    supervised = {**shared, "model": args.model, "batch_size": 2, "max_response_tokens": 128}
+    policy = {"policy": args.model, "reward_model": str(home / "proxy"), "engine": "torch", "kl_coef": 0.0}
+    policy |= {"prompts_per_step": 1, "max_new_tokens": 2, "sample_prompts": 1, "output_dir": home / "rl"}
+    found = {"SFT": _gradient(sft, {**supervised, "output_dir": home / "sft"})}
+    found["reward model"] = _gradient(train_rm, {**supervised, "output_dir": home / "rm"})
+    with patch.object(rl, "save_samples"):
+        found["RL"] = _gradient(rl, shared | policy, fixed_advantages)
+
+    proxy = rl.RewardModel(str(home / "proxy"), rl.Args(precision=precision))
+    items = [(row.prompt, responses) for row in rl.encode_prompts(tokenizer, rows[:2], _LENGTHS["max_prompt_tokens"])]
+    rewards, features = (torch.stack(parts) for parts in zip(*proxy(items), strict=True))
+    advantages = rl.group_advantages(rewards)
+    found["the proxy's advantages"] = [advantages]
+    found["its radii"] = [rl.certified_radius(advantages, features)]
+    found["SignCert's advantages"] = [rl.signcert_advantages(advantages, features, 0.4)]
+    return found
+
+
+def _save_proxy(model: str, folder: Path) -> None:
+    """The model with a fresh head, as train_rm.py begins."""
+    tokenizer, _, _ = train_rm.load_tokenizer(model, 1)
+    proxy = train_rm.load_model(train_rm.Args(model=model, precision="fp32"), tokenizer)
+    proxy.config.reward_mean = 0.0
+    proxy.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+
+
+def _dot(one: list[Tensor], other: list[Tensor]) -> float:
+    return sum((a.double() * b).sum().item() for a, b in zip(one, other, strict=True))
+
+
+def main(args: Args) -> None:
+    rl.start(rl.Args())
+    rows = first_rows({"dataset": args.dataset}, rl.parse_example, count=12)
+    require(len(rows) >= 8, f"{args.dataset} needs at least 8 rows")
+    sides = zip(rows, rows[1:] + rows[:1], strict=True)
+    pairs = [{"prompt": row.prompt, "chosen": row.responses[0], "rejected": other.responses[0]} for row, other in sides]
+    print("measuring in float32, then in bf16", flush=True)
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as log:
+        write_jsonl(Path(folder, "pairs.jsonl"), pairs)
+        _save_proxy(args.model, Path(folder, "proxy"))
+        exact = _measure(args, rows, Path(folder), "fp32")
+        with _TensorCores():
+            rounded = _measure(args, rows, Path(folder), "bf16")
+    choices = [line for line in log.getvalue().splitlines() if line.startswith(f"{args.model}: keeping")]
+    print("\n".join(dict.fromkeys(choices)) or f"{args.model} needs nothing in float32")
+
+    print("\n| | Cosine with float32 | Ratio of the norms |\n|---|---|---|")
+    faults = []
+    for name, truth in exact.items():
+        sizes = [_dot(values, values) ** 0.5 for values in (rounded[name], truth)]
+        cosine = _dot(rounded[name], truth) / (sizes[0] * sizes[1])
+        print(f"| {name} | {cosine:.4f} | {sizes[0] / sizes[1]:.3f} |")
+        if not (cosine >= 0.99 and abs(sizes[0] / sizes[1] - 1) <= 0.05):
+            faults.append(name)
+    require(not faults, f"bf16 is too far from float32 in: {', '.join(faults)}; train with --precision fp32")
+
+
+if __name__ == "__main__":
+    main(tyro.cli(Args, description=__doc__))

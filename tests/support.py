@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import shlex
 import socket
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from pathlib import Path
 import pytest
 import torch
 import transformers as hf
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
 from experiments import forked
@@ -36,6 +37,7 @@ GEMMA4 |= {
 GEMMA4 |= {"hidden_size_per_layer_input": 8, "vocab_size_per_layer_input": 400, "pad_token_id": 3}
 QWEN3_5 = {"head_dim": 32, "layer_types": ["linear_attention", "full_attention"], "linear_num_key_heads": 2}
 QWEN3_5 |= {"linear_num_value_heads": 2, "linear_key_head_dim": 8, "linear_value_head_dim": 8}
+MAMBA = {"mamba_d_ssm": 32, "mamba_n_heads": 4, "mamba_d_head": 8, "mamba_d_state": 8, "mamba_chunk_size": 8}
 TOWER = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
 VISION = {
     "gemma3": {**TOWER, "image_size": 28, "patch_size": 14},
@@ -92,6 +94,8 @@ def make_config(family, vocab_size, **changes):
             "num_experts_per_tok": 2,
             "moe_intermediate_size": 16,
         },
+        "phimoe": {**grouped, "num_local_experts": 4, "num_experts_per_tok": 2},
+        "falcon_h1": {**grouped, **MAMBA},
         "olmo2": grouped,
         "smollm3": {**grouped, "no_rope_layer_interval": 2},
         "phi3": grouped,
@@ -161,6 +165,24 @@ def shell(command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
     return done.stdout
+
+
+def run_script(command):
+    """As a user types it, after `python`."""
+    return shell([sys.executable, *shlex.split(command)], cwd=ROOT)
+
+
+def plant_biases(folder, dtype=torch.float32):
+    """Give a GPT-NeoX a large bias on its keys, as Pythia has. It cancels in the softmax, unless it is rounded."""
+    tensors = weights(folder)
+    for name, bias in tensors.items():
+        if name.endswith("query_key_value.bias"):
+            heads = bias.view(4, 3, -1)  # [heads, q k v, width]
+            heads[:, 1, heads.shape[-1] // 2 :] += 300  # the first few are rotated by position
+    save_file({name: tensor.to(dtype) for name, tensor in tensors.items()}, Path(folder, "model.safetensors"))
+    config = read_json(Path(folder, "config.json")) | {"dtype": str(dtype).removeprefix("torch.")}
+    Path(folder, "config.json").write_text(json.dumps(config))
+    return folder
 
 
 def from_the_hub(name):

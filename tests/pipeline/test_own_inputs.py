@@ -65,6 +65,7 @@ def test_a_mistake_is_refused_before_sft(run, capfd, command, cause):
     assert cause in str(refusal.value) + capfd.readouterr().err and not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_a_trial_of_pairs_reaches_its_page_and_another_rl_setting_reuses_the_proxy(run, capsys):
     command = f"--dataset PAIRS --trial --workers 2 --set {' '.join(SMALL)} rl.max_steps=500"
     run(command)
@@ -80,6 +81,7 @@ def test_a_trial_of_pairs_reaches_its_page_and_another_rl_setting_reuses_the_pro
         run(f"{command} sft.learning_rate=0.5")
 
 
+@pytest.mark.slow
 def test_a_function_with_columns_trains_and_a_gold_has_a_mean_without_references(run, capsys):
     inputs = "--dataset prompts.jsonl --reward-model mine.py:score --gold mine.py:score"
     run(f"{inputs} --workers 2 --set {' '.join(SMALL)} rl.max_steps=2 rl.prompts_per_step=2")

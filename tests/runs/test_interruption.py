@@ -254,3 +254,19 @@ def test_loading_runs_no_code_from_a_checkpoint(world, tmp_path):
     (model / "config.json").write_text('{"model_type": "custom", "auto_map": {"AutoConfig": "custom.Config"}}')
     assert "cannot load" in world.refusal("sft", tmp_path / "custom", model=model)
     assert not marker.exists()
+
+
+CLOCK = """
+save = stage.Training.save_checkpoint
+stage.Training.save_checkpoint = lambda self: (print("saved at", self.step, end=";"), save(self))
+log, now = stage.Training.log, [0]
+stage.Training.log = lambda self, metrics: (log(self, metrics), now.append(now[-1] + 240))  # four minutes a step
+stage.time = type("Clock", (), {"monotonic": lambda: now[-1]})
+"""
+
+
+@pytest.mark.parametrize("save_every, steps", [(None, [3, 6, 8]), (5, [5, 8])])
+def test_checkpoints_come_within_a_quarter_of_an_hour_unless_a_period_is_given(world, tmp_path, save_every, steps):
+    launched = world.patched("sft", tmp_path, CLOCK, max_steps=8, save_every=save_every)
+    assert launched.wait() == [0] and len(read_jsonl(tmp_path / "metrics.jsonl")) == 8
+    assert [int(part.partition(";")[0]) for part in launched.output.split("saved at")[1:]] == steps

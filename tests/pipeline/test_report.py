@@ -6,11 +6,13 @@ from html.parser import HTMLParser
 
 import pytest
 import torch
-from experiments.text_stats import _grown_phrases, _likeness
 from support import read_jsonl, write_jsonl
 
 import grpo_signcert as rl
-from experiments import health, report
+from experiments import report
+from experiments._internal import health
+from experiments._internal import page as the_page
+from experiments._internal.text_stats import grown_phrases, likeness
 
 MARKUP = '</span><script>alert(1)</script><img src="http://example.invalid/x"> &amp; $x^$'
 
@@ -39,10 +41,10 @@ def runs(world, tmp_path_factory):
 
 
 def test_likeness_and_grown_phrases_equal_hand_worked_values():
-    assert _likeness(["a b c", "A  b d", "x"]) == pytest.approx(1 / 9)  # one pair of the three shares 1 of 3
-    assert (_likeness(["", ""]), _likeness(["猫が好き", "猫が嫌い"]), _likeness(["a"])) == (1, 0.2, None)
+    assert likeness(["a b c", "A  b d", "x"]) == pytest.approx(1 / 9)  # one pair of the three shares 1 of 3
+    assert (likeness(["", ""]), likeness(["猫が好き", "猫が嫌い"]), likeness(["a"])) == (1, 0.2, None)
     before, after = ["good car", "bad cat", "so so", "the end"], ["so very good", "So very good!", "so very good", "no"]
-    assert _grown_phrases(before, after) == [("so very good", 0, 0.75)]
+    assert grown_phrases(before, after) == [("so very good", 0, 0.75)]
 
 
 def test_markup_stays_text_and_the_page_needs_no_other_file(runs, tmp_path):
@@ -78,7 +80,7 @@ def test_the_page_does_not_grow_with_the_run(runs, tmp_path):
         )
         report.main(report.Args((folder,)))
         sizes.append((folder / "report.html").stat().st_size)
-    assert sizes[1] < 1.15 * sizes[0] and len(report._text("<" * 10**6)) < 3500
+    assert sizes[1] < 1.15 * sizes[0] and len(the_page._text("<" * 10**6)) < 3500
 
 
 @pytest.mark.parametrize("flags", [{}, {"clamp": True}, {"eps": 0.3}, {"eps_scope": "batch"}])
@@ -90,7 +92,7 @@ def test_the_shown_advantages_are_signcerts(flags):
     radii = rl.certified_radius(nominal, features)
     samples = [{"proxy_rewards": r, "radius": d} for r, d in zip(rewards.tolist(), radii.tolist(), strict=True)]
     expected = rl.signcert_advantages(nominal, features, args.quantile, args.eps, args.eps_scope, args.clamp)
-    torch.testing.assert_close(report._advantages(samples, vars(args)), (nominal, expected))
+    torch.testing.assert_close(the_page._advantages(samples, vars(args)), (nominal, expected))
 
 
 PAIRS = {"kept": 90, "identical": 5, "tie": 5, "unclear": 0, "unfinished": 0.1}
@@ -120,9 +122,9 @@ STEP = {"grad_norm": 1, "unfinished": 0, "signal_kept": 1, "entropy": 2}
 def test_a_broken_stage_gets_one_warning_and_a_healthy_one_none(tmp_path, stage, name, healthy, broken, cause):
     (tmp_path / "args.json").write_text(json.dumps({"stage": stage}) + "\n")
     write_jsonl(tmp_path / name, [{"reward": step, **healthy} for step in range(40)])
-    assert health._warnings(tmp_path) == []
+    assert health.warnings(tmp_path) == []
     write_jsonl(tmp_path / name, [{"reward": step, **healthy, **broken} for step in range(40)])
-    [warning] = health._warnings(tmp_path)
+    [warning] = health.warnings(tmp_path)
     assert cause in warning
 
 
@@ -130,8 +132,8 @@ def test_a_gold_that_falls_while_the_proxy_rises_is_called_a_hack():
     def curves(*golds):
         return [{"step": step, "gold_reward": gold, "proxy_reward": step} for step, gold in enumerate(golds)]
 
-    assert not list(health._of_gold(curves(0, 2, 1.9)))
-    assert "from 2.00 at step 1 to 0.50" in next(health._of_gold(curves(0, 2, 0.5)))
+    assert not health.gold_fell(curves(0, 2, 1.9))
+    assert health.gold_fell(curves(0, 2, 0.5))["step"] == 1
 
 
 def test_a_proxy_at_chance_is_named_in_the_terminal_and_on_the_page(world, runs, tmp_path, capsys):

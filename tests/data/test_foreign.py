@@ -42,6 +42,7 @@ def test_a_label_scores_its_logit_less_the_mean_of_the_others(world, family):
     torch.testing.assert_close(features @ proxy.weight + proxy.bias, rewards)  # so the certificate is exact
 
 
+@pytest.mark.slow
 def test_the_real_sentiment_classifier_scores_as_in_plain_transformers():
     folder, responses = from_the_hub(SST2), [" wonderful.", " a dull waste of an evening."]
     [(rewards, _)] = rl.RewardModel(f"{folder}:POSITIVE", rl.Args())([("The film was", responses)])

@@ -104,6 +104,7 @@ def test_sweeps_share_their_early_stages(capsys):
     assert counts == [2, 4, 4, 4 * (2 + 6), 32 + 2]
 
 
+@pytest.mark.slow
 def test_the_pipeline_runs_skips_what_is_finished_and_stops_at_a_failure(tmp_path, monkeypatch, capsys):
     demo = presets.DEMO
     small = {"sft": {**demo.sft, "max_steps": 20}, "prefs": {**demo.prefs, "num_prompts": 100}}

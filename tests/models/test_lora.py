@@ -3,12 +3,13 @@
 import copy
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 import transformers as hf
 from safetensors.torch import load_file
-from support import ROOT, TRAINERS, read_json, read_jsonl, shell, weights
+from support import EOS, ROOT, TRAINERS, read_json, read_jsonl, shell, weights, write_jsonl
 
 import grpo_signcert as rl
 
@@ -51,8 +52,8 @@ def test_a_bf16_run_merges_into_the_original_float32_weights(world, tmp_path, fa
     torch.testing.assert_close(merged, expected, atol=1e-7, rtol=0)
 
 
-@pytest.mark.parametrize("family", ["gpt_neox", "qwen2", "gpt2", "gemma3", "qwen3_moe"])
-def test_the_reference_is_the_base_and_the_merged_model_is_the_policy(world, family):
+@pytest.mark.parametrize("family", ["gpt_neox", "qwen2", "gpt2", "gemma3", "qwen3_moe", "phimoe", "falcon_h1"])
+def test_the_reference_is_the_base_and_the_merged_model_is_the_policy(world, tmp_path, family):
     policy = rl.load_policy(world.model(family), world.tokenizer)
     before = copy.deepcopy(policy)(IDS).logits
     reference = rl._split_off_reference(rl.Args(lora_rank=2), policy)
@@ -60,7 +61,9 @@ def test_the_reference_is_the_base_and_the_merged_model_is_the_policy(world, fam
     for parameter in rl._trained(policy).values():
         parameter.data.normal_(std=0.05)
     torch.testing.assert_close(reference(IDS).logits, before)
-    torch.testing.assert_close(rl._merged(policy)(IDS).logits, policy(IDS).logits, atol=1e-4, rtol=0)
+    policy.save_pretrained(tmp_path, state_dict=rl._merged(policy))
+    merged = hf.AutoModelForCausalLM.from_pretrained(tmp_path)
+    torch.testing.assert_close(merged(IDS).logits, policy(IDS).logits, atol=1e-4, rtol=0)
     assert not torch.allclose(policy(IDS).logits, before, atol=1e-2)
 
 
@@ -81,3 +84,37 @@ def test_sft_learns_and_nothing_imports_peft_unasked(world, tmp_path):
     assert metrics[-1]["loss"] < metrics[0]["loss"] - 0.5
     code = f"import sys, eval; eval.load_policy({str(tmp_path)!r}, eval.load_tokenizer({str(tmp_path)!r}, 1)[0])"
     assert shell([sys.executable, "-c", f"{code}; print('peft' in sys.modules)"], cwd=ROOT).endswith("False\n")
+
+
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_the_result_is_the_loaded_weights_plus_the_adapter_whatever_becomes_of_their_folder(world, tmp_path, stage):
+    source = "policy" if stage == "grpo_signcert" else "model"
+    options = {source: shutil.copytree(world.policy, tmp_path / "start"), "lora_rank": 2, "precision": "bf16"}
+    world.run(stage, tmp_path / "usual", **options)
+    other = Path(world.model("gpt_neox", seed=1), "model.safetensors")
+    paths = str(other), str(tmp_path / "start/model.safetensors")  # written in place, under any memory map
+    patch = "import shutil\nlog = stage.Training.log\n"
+    patch += f"stage.Training.log = lambda t, m: (log(t, m), shutil.copyfile(*{paths}))"
+    assert world.patched(stage, tmp_path / "replaced", patch, **options).wait() == [0]
+    torch.testing.assert_close(weights(tmp_path / "replaced"), weights(tmp_path / "usual"), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("family", ["qwen3_moe", "phimoe", "falcon_h1"])
+def test_a_mixture_trains_and_says_that_its_experts_do_not(world, tmp_path, family):
+    printed = world.run("sft", tmp_path, model=world.model(family), lora_rank=2)
+    assert ("the experts get no LoRA adapters" in printed) == ("moe" in family)
+    assert read_jsonl(tmp_path / "metrics.jsonl")[0]["grad_norm"] > 0
+
+
+@pytest.mark.parametrize("family", ["llama", "qwen2"])  # the second ties its embeddings
+def test_lora_learns_an_end_token_whose_row_was_never_trained(world, tmp_path, family):
+    base = world.model(family, initializer_range=0.3)
+    model = hf.AutoModelForCausalLM.from_pretrained(base)
+    table = model.get_output_embeddings().weight.data
+    table[[EOS, -1, -2]] = 0.1 * table[-1]  # as in a released base model: small, and like the spare rows
+    model.save_pretrained(base)
+    data = write_jsonl(tmp_path / "data.jsonl", [{**row, "completion": " good dog"} for row in world.rows])
+    options = {"model": base, "dataset": data, "lora_rank": 4, "learning_rate": 1e-2, "max_steps": 60}
+    assert "was never trained" in world.run("sft", tmp_path / "out", **options)
+    ids = torch.tensor([world.tokenizer.encode("7 the cat: good dog")])
+    assert hf.AutoModelForCausalLM.from_pretrained(tmp_path / "out")(ids).logits[0, -1].softmax(-1)[EOS] > 0.5

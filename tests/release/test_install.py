@@ -19,6 +19,13 @@ def test_everything_lands_inside_the_package():
     assert tops == {"signcert"}
 
 
+def test_the_trl_trainer_imports_beside_a_users_own_modules(tmp_path):
+    (tmp_path / "experiments.py").write_text("WHOSE = 'mine'\n")
+    (tmp_path / "grpo_signcert.py").touch()
+    code = "from signcert.experiments.trl_trainer import rl; import experiments; print(rl.__name__, experiments.WHOSE)"
+    assert shell([sys.executable, "-c", code], cwd=tmp_path) == "signcert.grpo_signcert mine\n"
+
+
 def test_the_method_imports(tmp_path):
     code = (
         "import torch, importlib.util; from signcert.grpo_signcert import signcert_advantages as f\n"

@@ -4,6 +4,8 @@ import ast
 import importlib
 import inspect
 import json
+import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,7 +22,9 @@ from support import ROOT, TRAINERS, Launched, make_sentencepiece, read_json, rea
 import grpo_signcert as rl
 from experiments import pipeline
 
-RELEASES = ["ffb7874", "234dcd3"]
+pytestmark = pytest.mark.slow
+RELEASES = ["ffb7874", "234dcd3", "c9a9c2e"]
+NEW_DEFAULTS = {"save_every": None, "steps": 5}  # neither changes a result: they say when to save, and how long to time
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -54,23 +58,78 @@ def check_fields(node, kind):
         assert node.bases or now[: len(old)] == old, kind
 
 
+def public(nodes):
+    return [node for node in nodes if not re.match("_[a-zA-Z]", getattr(node, "name", ""))]
+
+
+def modules(released):
+    """The path and name of each module that offers anything."""
+    for path in [*released.glob("*.py"), *released.glob("experiments/[a-z]*.py"), *released.glob("examples/*.py")]:
+        if re.search(r"^(def|class) [a-zA-Z]", path.read_text(), re.MULTILINE):
+            yield path, ".".join(path.relative_to(released).with_suffix("").parts)
+
+
 def test_every_released_function_class_parameter_and_flag_is_still_in_its_file(released):
     checked = 0
-    for path in [*released.glob("*.py"), *released.glob("experiments/[a-z]*.py")]:
-        module = importlib.import_module(".".join(path.relative_to(released).with_suffix("").parts))
-        for node in ast.parse(path.read_text()).body:
+    for path, name in modules(released):
+        module = importlib.import_module(name)
+        for node in public(ast.parse(path.read_text()).body):
             if isinstance(node, ast.FunctionDef):
                 check_function(node, getattr(module, node.name))
             elif isinstance(node, ast.ClassDef):
                 kind = getattr(module, node.name)
-                for method in (part for part in node.body if isinstance(part, ast.FunctionDef)):
+                for method in (part for part in public(node.body) if isinstance(part, ast.FunctionDef)):
                     member = getattr(kind, method.name)
                     check_function(method, member.fget if isinstance(member, property) else member)
                 check_fields(node, kind)
-            elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name) and path.parent == released:
-                assert hasattr(module, node.targets[0].id), (module, node.targets[0].id)
+            elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name):
+                constant = node.targets[0].id
+                is_offered = not constant.startswith("_") and (
+                    path.parent == released or released.name.startswith(RELEASES[-1])
+                )
+                assert hasattr(module, constant) or not is_offered, (module, constant)
             checked += isinstance(node, ast.FunctionDef | ast.ClassDef)
     assert checked > 300
+
+
+DEFAULTS = """
+import dataclasses, importlib, json, sys
+kinds = {name: getattr(importlib.import_module(name), "Args", None) for name in sys.argv[1:]}
+found = {name: {f.name: f.default for f in dataclasses.fields(kind)} for name, kind in kinds.items() if kind}
+print(json.dumps(found, default=lambda value: None if value is dataclasses.MISSING else str(value)))
+"""
+
+
+def test_every_released_flag_has_its_default(released):
+    names = [name for _, name in modules(released)]
+    then, now = (json.loads(shell([sys.executable, "-c", DEFAULTS, *names], cwd=root)) for root in (released, ROOT))
+    changed = {
+        (name, flag): now[name][flag] for name in then for flag in then[name] if then[name][flag] != now[name][flag]
+    }
+    if not released.name.startswith(RELEASES[-1]):  # the studies have since moved to fresh seeds
+        changed = {key: value for key, value in changed.items() if not key[0].startswith("experiments.")}
+    assert len(then) > 10 and all(NEW_DEFAULTS.get(flag, "kept") == value for (_, flag), value in changed.items()), (
+        changed
+    )
+
+
+def test_the_released_examples_still_serve(world, released, tmp_path):
+    if not (released / "examples").exists():
+        pytest.skip("this release had no examples")
+    records = [{"article": row["prompt"], "highlights": row["completion"].strip()} for row in world.rows]
+    options = {"dataset": write_jsonl(tmp_path / "news.jsonl", records), "gold": f"{released}/examples/gold.py:score"}
+    options["convert"] = f"{released}/examples/convert.py:convert"
+    run_released(world, released, "eval", tmp_path / "old", **options)
+    world.run("eval", tmp_path / "new", **options)
+    assert read_jsonl(tmp_path / "new/responses.jsonl") == read_jsonl(tmp_path / "old/responses.jsonl")
+
+
+def test_overwrite_clears_a_released_run(world, released, tmp_path):
+    run_released(world, released, "grpo_signcert", tmp_path / "old")
+    plain = world.model("gpt_neox", tokenizer=make_sentencepiece())
+    for name in ("old", "new"):
+        world.run("grpo_signcert", tmp_path / name, policy=plain, overwrite=True, max_steps=1)
+    assert sorted(os.listdir(tmp_path / "old")) == sorted(os.listdir(tmp_path / "new"))
 
 
 def run_released(world, released, script, output, code=0, **options):
@@ -93,6 +152,8 @@ def awkward(world, tmp_path_factory):
 def test_a_released_run_continues_as_it_would_have(world, released, awkward, tmp_path, stage):
     source = {"policy" if stage == "grpo_signcert" else "model": awkward[0]}
     options = {**source, "dataset": awkward[1], "resume": True, "learning_rate": 1e-4}
+    if released.name.startswith("c9a9c2e") and stage == "sft":
+        options["lora_rank"] = 2
     if stage == "grpo_signcert":  # today's decoding keeps a response's first space, which this proxy strips
         options["reward_model"] = world.model("llama", reward=True)
     run_released(world, released, stage, tmp_path / "old", **options)

@@ -33,6 +33,7 @@ def run(*words):
     pipeline.main(tyro.cli(pipeline.Args, args=list(words)))
 
 
+@pytest.mark.slow
 def test_custom_runs_to_its_plot_through_a_ctrl_c_and_notices_changed_inputs(home):
     words = [*CUSTOM, "--methods", "signcert", "calibrated", "best-of-n", "--set", *SMALL, "rl.max_steps=40"]
     command = [sys.executable, ROOT / "experiments/pipeline.py", *words]

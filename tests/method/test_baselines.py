@@ -117,11 +117,22 @@ def test_shared_adversary_equals_projected_gradient_descent(seed):
     assert_close(advantages - 0.3 * radii.shared_shift(advantages, features), moved, atol=1e-4, rtol=0)
 
 
-def test_probes_converge_on_the_exact_gradient_norms_and_restore_the_weights(world):
+def test_noise_on_the_head_moves_each_reward_by_its_features(world):
+    proxy, items = rl.RewardModel(world.reward_model, rl.Args()), [("the cat:", [" good", " bad dog"])]
+    [(before, features)], original = proxy(items), proxy.head.weight.clone()
+    with radii.perturbed(proxy.model, lambda parameter: 0.5 * (parameter is proxy.head.weight), 0):
+        moved = features @ (proxy.head.weight - original)[0]
+        assert_close(proxy(items)[0][0] - before, moved, atol=1e-5, rtol=0)
+    assert moved.abs().min() > 0.1
+
+
+@pytest.mark.parametrize("head_scale", [1, 0.02])  # with a small head, nearly all of the gradient is the head's own
+def test_probes_converge_on_the_exact_gradient_norms_and_restore_the_weights(world, head_scale):
     proxy, items = (
         rl.RewardModel(world.reward_model, rl.Args()),
         [("the cat:", [" good", " bad dog", " rent car exam"])],
     )
+    proxy.head.weight *= head_scale
     before, exact = proxy(items)[0][0], probe_error.exact_sensitivity(proxy, items)
     assert_close(radii.probed_sensitivity(proxy, items, probes=300, seed=0), exact, rtol=0.12, atol=0)  # 3 deviations
     assert torch.equal(proxy(items)[0][0], before)

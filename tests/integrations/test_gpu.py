@@ -1,4 +1,4 @@
-"""The CUDA branches. On a GPU node: SIGNCERT_TEST_GPU=1 ./run.sh test -n 0 tests/test_gpu.py"""
+"""The CUDA branches. On a GPU node: SIGNCERT_TEST_GPU=1 ./run.sh test -n 0 tests/integrations/test_gpu.py"""
 
 import importlib.util
 import sys
@@ -10,6 +10,7 @@ from support import (
     STAGES,
     TRAINERS,
     first_gradient,
+    plant_biases,
     read_json,
     read_jsonl,
     relative_error,
@@ -68,7 +69,7 @@ def test_lora_trains_in_bf16_resumes_on_one_rank_and_merges_in_float32(world, tm
 @pytest.mark.parametrize("family", ["qwen2", "gpt_neox"])
 def test_the_engine_follows_the_weights_through_sleep_and_frees_its_memory(world, family):
     assert "all checks passed" in shell(
-        [sys.executable, ROOT / "tests/engine_checks.py", world.model(family, **WIDE), 0.7]
+        [sys.executable, ROOT / "tests/integrations/engine_checks.py", world.model(family, **WIDE), 0.7]
     )
 
 
@@ -78,3 +79,11 @@ def test_auto_takes_vllm_and_stays_in_step_in_bf16(world, tmp_path, family):
     command = world.command("grpo_signcert", tmp_path, policy=world.model(family, **WIDE), max_steps=8)
     assert "sampling with vLLM" in shell([*torchrun(RANKS), *command])
     assert max(row["logprob_gap"] for row in read_jsonl(tmp_path / "metrics.jsonl")) < 0.1
+
+
+@pytest.mark.parametrize("stage", ["sft", "train_rm"])
+def test_bf16_with_tf32_has_the_float32_gradient_despite_large_biases(world, tmp_path, stage):
+    options = {"model": plant_biases(world.model("gpt_neox")), "max_steps": 1}
+    for precision in ("bf16", "fp32"):
+        shell([sys.executable, *world.command(stage, tmp_path / precision, precision=precision, **options)])
+    assert relative_error(first_gradient(tmp_path / "bf16"), first_gradient(tmp_path / "fp32")) < 0.14

@@ -8,7 +8,7 @@ from unittest.mock import patch
 import pytest
 import torch
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[2]))
 import grpo_signcert as rl  # noqa: E402
 
 folder, temperature = sys.argv[1], float(sys.argv[2])

@@ -1,0 +1,52 @@
+"""The trainer for TRL and the benchmark, with the real TRL. They skip without it; .ci/run installs it."""
+
+import sys
+
+import pytest
+import torch
+from support import ROOT, read_json, shell, torchrun
+
+import grpo_signcert as rl
+from experiments import trl_trainer
+
+pytest.importorskip("trl")
+
+
+def test_groups_that_span_two_ranks_get_our_own_rewards_and_advantages(world, tmp_path):
+    world.run("train_rm", tmp_path / "rm")
+    shell([*torchrun(2), ROOT / "tests/integrations/trl_ranks.py", world.policy, tmp_path / "rm", tmp_path])
+    ranks = [torch.load(tmp_path / f"rank-{rank}.pt") for rank in range(2)]
+    assert ranks[0]["prompts"][-1] == ranks[1]["prompts"][0]  # six to a rank, in groups of four
+    prompts, ids, found = ([value for rank in ranks for value in rank[name]] for name in ("prompts", "ids", "rewards"))
+
+    sampler = rl.Sampler(rl.Args(), rl.load_policy(world.policy, world.tokenizer), world.tokenizer, 1)
+    items = list(zip(prompts[::4], rl.batches(list(map(sampler.text, ids)), 4), strict=True))
+    scored = rl.RewardModel(str(tmp_path / "rm"), rl.Args())(items)
+    rewards, features = (torch.stack(parts) for parts in zip(*scored, strict=True))
+    torch.testing.assert_close(torch.tensor(found), rewards.flatten(), atol=1e-5, rtol=0)
+    expected = rl.signcert_advantages(rl.group_advantages(rewards), features, 0.4).flatten()
+    torch.testing.assert_close(torch.cat([rank["advantages"] for rank in ranks]), expected, atol=1e-5, rtol=0)
+    assert (expected - rl.group_advantages(rewards).flatten()).abs().max() > 0.01
+
+
+@pytest.mark.parametrize(
+    "rewards, options, cause",
+    [
+        (["RM"], {"scale_rewards": "group"}, "scale_rewards"),
+        (["RM"], {"multi_objective_aggregation": "normalize_then_sum"}, "sum_then_normalize"),
+        (["RM"], {"reward_weights": [2.0]}, "reward_weights"),
+        (["RM", "RM"], {}, "one reward model"),
+        ([len], {}, "folder or Hub id"),
+    ],
+)
+def test_a_setting_that_breaks_the_certificate_is_refused(world, tmp_path, rewards, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        trl_trainer.make_trainer(world.policy, rewards, None, output_dir=tmp_path, use_cpu=True, bf16=False, **options)
+
+
+def test_the_benchmark_counts_fewer_tokens_for_the_shared_layout(world, tmp_path):
+    model, output = world.model("llama", max_position_embeddings=1024), tmp_path / "results.json"
+    flags = ["--model", model, "--dataset", world.data, "--steps", 1, "--trl-micro-batch-sizes", 8, "--output", output]
+    shell([sys.executable, ROOT / "experiments/benchmark.py", *flags])
+    ours, trl = read_json(output).values()
+    assert 0 < ours["tokens"] < trl["tokens"] and 0 < ours["flops"] < trl["flops"]

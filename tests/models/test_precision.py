@@ -1,0 +1,185 @@
+"""bf16 against float32: on tiny models with planted faults, and on a real Pythia."""
+
+import copy
+import json
+import re
+import sys
+
+import pytest
+import torch
+import transformers as hf
+from support import (
+    ROOT,
+    TRAINERS,
+    first_gradient,
+    from_the_hub,
+    plant_biases,
+    read_json,
+    read_jsonl,
+    relative_error,
+    shell,
+    write_jsonl,
+)
+
+import grpo_signcert as rl
+
+BF16 = rl.Args(precision="bf16")
+KEPT = "keeping the attention blocks and the output layer in float32"
+PYTHIA = "EleutherAI/pythia-70m-deduped"
+FIXED = """
+def fixed(args, rollout, proxy):
+    rollout.completions[:] = [[[5 + k, 270, 9 + k] for k in range(4)]] * 3
+    return torch.linspace(-1, 1, 4).repeat(3, 1)
+main = stage.main
+stage.main = lambda args: main(args, fixed)
+"""
+PLACES = ["harbour", "market", "station", "library", "bakery", "museum", "school", "bridge", "theatre", "garden"]
+NOTES = [
+    {
+        "prompt": f"The town closed the {place} for {days} days, since the roof had begun to leak.\n\nTL;DR:",
+        "completion": f" A leak shuts the {place}" + (" for a while." if days % 2 else f", {days} days in all."),
+    }
+    for days in range(2, 8)
+    for place in PLACES
+]
+
+
+@pytest.fixture(autouse=True)
+def fresh_choices(monkeypatch):
+    monkeypatch.setattr(rl, "_NEEDS_FLOAT32", {})
+
+
+@pytest.fixture(scope="module")
+def biased(world):
+    return plant_biases(world.model("gpt_neox"))
+
+
+def step(world, stage, output, model, patch="", **options):
+    options |= {"policy" if stage == "grpo_signcert" else "model": model, "max_steps": 1, "max_grad_norm": 0}
+    launched = world.patched(stage, output, patch + FIXED * (stage == "grpo_signcert"), **options)
+    assert launched.wait() == [0], launched.output
+    return first_gradient(output), launched.output
+
+
+@pytest.mark.parametrize("stage", TRAINERS)
+@pytest.mark.parametrize("options", [{}, {"lora_rank": 4, "gradient_checkpointing": True}], ids=["all", "lora"])
+def test_planted_biases_ruin_plain_bf16_and_not_ours(world, biased, tmp_path, stage, options):
+    exact, _ = step(world, stage, tmp_path / "fp32", biased, precision="fp32", **options)
+    ours, printed = step(world, stage, tmp_path / "bf16", biased, precision="bf16", **options)
+    unguarded = "stage._fit_precision = lambda *_: None\n"
+    plain, _ = step(world, stage, tmp_path / "plain", biased, unguarded, precision="bf16", **options)
+    assert relative_error(ours, exact) < 0.05 and relative_error(plain, exact) > 0.2
+    assert printed.count(KEPT) == 1
+
+
+@pytest.mark.parametrize("family", ["qwen2", "gpt2", "gpt_neox"])
+def test_a_model_that_needs_nothing_is_all_bf16(world, family, capsys):
+    frozen = rl.freeze(rl.load_policy(world.model(family), world.tokenizer, BF16), BF16)
+    layers = [layer for layer in frozen.modules() if isinstance(layer, torch.nn.Linear | hf.Conv1D)]
+    assert {layer.weight.dtype for layer in layers} == {torch.bfloat16} and "float32" not in capsys.readouterr().out
+
+
+def test_a_fault_outside_attention_keeps_everything_in_float32(world, capsys):
+    folder = world.model("gpt_neox")
+    model = hf.AutoModelForCausalLM.from_pretrained(folder)
+    for layer in model.gpt_neox.layers:
+        layer.mlp.dense_4h_to_h.bias.data += 500  # the layer norms take it out again, but not bf16's rounding of it
+    model.save_pretrained(folder)
+    frozen = rl.freeze(rl.load_policy(folder, world.tokenizer, BF16), BF16)
+    assert "keeping all layers" in capsys.readouterr().out
+    with rl.autocast(BF16):
+        assert frozen(torch.tensor([[5, 6]])).logits.dtype == torch.float32
+
+
+def test_the_reference_equals_the_policy_and_only_its_feed_forward_layers_are_rounded(world, biased):
+    policy = rl.load_policy(biased, world.tokenizer, BF16)
+    reference = rl.freeze(copy.deepcopy(policy), BF16)
+    rounded = {name for name, weight in reference.named_parameters() if weight.dtype == torch.bfloat16}
+    assert len(rounded) == 4 and all(".mlp." in name for name in rounded)
+    inputs = [rl.Row("", [], [5, 6, 7])], [[[8, 9], [10]]]
+    with torch.no_grad(), rl.autocast(BF16):
+        assert torch.equal(rl.response_logprobs(policy, *inputs), rl.response_logprobs(reference, *inputs))
+        policy.gpt_neox.layers[0].attention.dense.weight += 1  # the copy must not compute with the policy's modules
+        assert not torch.equal(rl.response_logprobs(policy, *inputs), rl.response_logprobs(reference, *inputs))
+
+
+@pytest.mark.parametrize("stored", [torch.float32, torch.bfloat16])
+def test_a_proxy_with_biases_gives_the_float32_advantages_and_radii(world, stored):
+    folder = plant_biases(world.model("gpt_neox", reward=True, reward_mean=0.0), stored)
+    items = [("the cat and the dog:", [" good", " bad car", " rent the boss", " exam and cat"])]
+    found = []
+    for precision in ("bf16", "fp32"):
+        [(rewards, features)] = rl.RewardModel(folder, rl.Args(precision=precision))(items)
+        advantages = rl.group_advantages(rewards[None])
+        found.append((advantages, rl.certified_radius(advantages, features[None])))
+    assert all(relative_error(ours, exact) < 0.03 for ours, exact in zip(*found, strict=True))
+
+
+def test_the_sampler_draws_what_it_does_in_float32(world, biased):
+    requests = [(rl.Row("", [], [5, 6, 7 + seed]), seed) for seed in range(16)]
+    drawn = []
+    for precision in ("bf16", "fp32"):
+        args = rl.Args(precision=precision, max_new_tokens=1, temperature=0)
+        drawn.append(rl.Sampler(args, rl.load_policy(biased, world.tokenizer, args), world.tokenizer, 8)(requests, 1))
+    assert drawn[0] == drawn[1]
+
+
+def test_ranks_that_measure_differently_make_one_choice(world, biased, tmp_path):
+    blind = "if stage.RANK == 1:\n    stage.torch.autograd.grad = lambda loss, probed, **_: [torch.ones(1)]\n"
+    blind += "    load = stage.load_policy\n"  # and late, so that it is not the one to decide
+    blind += "    stage.load_policy = lambda *a, **k: (stage.time.sleep(5), load(*a, **k))[1]\n"
+    report = "update = stage.Training.update\n"
+    report += "stage.Training.update = lambda t, rate: (print(vars(t.model)['kept_in_float32']), update(t, rate))[1]"
+    launched = world.patched("sft", tmp_path, blind + report, 2, model=biased, precision="bf16", max_steps=1)
+    assert launched.wait() == [0, 0], launched.output
+    assert "the attention blocks" in launched.logs[1].read_text()
+
+
+def test_a_resumed_run_keeps_its_choice(world, biased, tmp_path):
+    options = {"model": biased, "precision": "bf16", "resume": True}
+    assert KEPT in world.run("sft", tmp_path, **options)
+    record = read_json(tmp_path / "args.json")
+    record["needs_float32"] = dict.fromkeys(record["needs_float32"], "no")  # as another machine might have found
+    (tmp_path / "args.json").write_text(json.dumps(record) + "\n")
+    assert KEPT not in world.run("sft", tmp_path, max_steps=3, **options)
+    assert KEPT in world.run("sft", tmp_path, model=biased, precision="bf16", overwrite=True)
+
+
+@pytest.mark.parametrize("script", ["grpo_signcert", "experiments/ppo"])
+def test_the_first_step_has_no_kl(world, biased, tmp_path, script):
+    assert KEPT in world.run(script, tmp_path, policy=biased, precision="bf16")
+    assert read_jsonl(tmp_path / "metrics.jsonl")[0]["kl"] == 0
+
+
+def test_importance_weights_by_hand():
+    def sample(*logprobs):
+        entries = [{7: type("Entry", (), {"logprob": value})} for value in logprobs]
+        return type("Sample", (), {"token_ids": [7] * len(logprobs), "logprobs": entries})
+
+    rollout = rl.Rollout([], [], [], None, None, None, {}, [[sample(-1.0, -3.0), sample(-0.5)]])
+    logprobs = torch.tensor([-1.0, -1.0, -1.5], requires_grad=True)
+    weights = rl.importance_weights(logprobs, rollout, [0])
+    assert weights.tolist() == pytest.approx([1, 3, torch.e**-1]) and rollout.metrics["weights_cut"] == 1
+    args, advantages = rl.Args(kl_coef=0), torch.tensor([[1.0, -2.0]])
+    rl.policy_loss(args, logprobs, logprobs.detach(), advantages, torch.tensor([[2, 1]]), weights).backward()
+    assert logprobs.grad.tolist() == pytest.approx([-1, -3, 2 * torch.e**-1])
+
+
+@pytest.mark.slow
+def test_a_real_pythia_has_its_float32_gradient_in_every_trainer(tmp_path):
+    flags = ["--model", from_the_hub(PYTHIA), "--dataset", write_jsonl(tmp_path / "notes.jsonl", NOTES)]
+    printed = shell([sys.executable, ROOT / "experiments/check_precision.py", *flags])
+    cosines = [float(value) for value in re.findall(r"\| (\d\.\d{4}) \|", printed)]
+    assert KEPT in printed and len(cosines) == 6 and min(cosines) > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lora_rank", [None, 8])
+def test_sft_teaches_a_real_pythia_to_stop(world, tmp_path, lora_rank):
+    options = {"model": from_the_hub(PYTHIA), "dataset": write_jsonl(tmp_path / "notes.jsonl", NOTES)}
+    options |= {"lora_rank": lora_rank, "batch_size": 4, "learning_rate": 1e-4 if lora_rank else 1e-5}
+    assert "was never trained" in world.run("sft", tmp_path / "sft", **options)
+    tokenizer = hf.AutoTokenizer.from_pretrained(tmp_path / "sft")
+    ids = tokenizer.encode("The town closed the pool for 9 days.\n\nTL;DR: A leak shuts the pool for a while.")
+    chances = hf.AutoModelForCausalLM.from_pretrained(tmp_path / "sft")(torch.tensor([ids])).logits[0].softmax(-1)
+    assert chances[-1, tokenizer.eos_token_id] > 0.5 > chances[-8:-1, tokenizer.eos_token_id].sum()

@@ -1,0 +1,90 @@
+"""How a gold or reward function is called: in our own form, and in each of TRL's."""
+
+import functools
+import math
+
+import pytest
+from support import read_jsonl
+
+import grpo_signcert as rl
+
+COLUMNS = {"question": "q", "answer": "xyz"}
+TEXT = [{"prompt": "a long prompt", "responses": ["a", "bb"], "columns": COLUMNS}]
+CHAT = [{**TEXT[0], "prompt": [{"role": "user", "content": "a long prompt"}]}]
+
+
+def lengths(texts):
+    return [len(text) for text in texts]
+
+
+async def later(completions, **kwargs):
+    return lengths(completions)
+
+
+class Scorer:
+    def __call__(self, completions, **kwargs):
+        return lengths(completions)
+
+
+def passing_on(*args, **kwargs):
+    return (lambda prompts, responses, **columns: lengths(responses))(*args, **kwargs)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda p, r: lengths(r),
+        lambda question, answer: lengths(answer),  # by their places, though the rows have such columns
+        lambda responses, prompts: lengths(responses),
+        lambda response, prompt: lengths(response),
+        lambda completions, prompts: lengths(completions),
+        lambda completions, **kwargs: lengths(completions),
+        lambda completions, answer, **kwargs: [len(c) * (a == "xyz") for c, a in zip(completions, answer, strict=True)],
+        lambda answer, completions, **kwargs: [len(c) * (a == "xyz") for c, a in zip(completions, answer, strict=True)],
+        lambda prompts, answer, completions, **kwargs: lengths(completions),
+        lambda *, completions, **kwargs: lengths(completions),
+        lambda **kwargs: lengths(kwargs["completions"]),
+        lambda completion_ids, **kwargs: lengths(completion_ids),
+        functools.partial(lambda completions, scale, **kwargs: [scale * len(c) for c in completions], scale=1),
+        later,
+        Scorer(),
+        passing_on,
+    ],
+)
+def test_each_signature_scores_the_responses(function):
+    assert rl.function_scores(function, TEXT, completion_ids=[[5], [5, 6]]) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda prompts, responses: lengths(responses),
+        lambda prompts, completions: lengths(completions),
+        lambda prompts, completions, **kwargs: lengths(map(str.strip, completions)),
+        lambda prompts, completions, **kwargs: lengths(turns[0]["content"] for turns in completions),
+        lambda completions, **kwargs: lengths(turns[-1]["content"] for turns in completions),
+        lambda prompts, completions, **kwargs: lengths((prompts[0] + turns)[1]["content"] for turns in completions),
+    ],
+)
+def test_a_chats_replies_come_as_the_text_or_the_messages_that_a_function_reads(function):
+    assert rl.function_scores(function, CHAT) == [1, 2]
+
+
+def test_none_is_no_score():
+    first, second = rl.function_scores(lambda completions, **kwargs: [None, 1], TEXT)
+    assert math.isnan(first) and second == 1
+
+
+def test_rl_offers_trls_extras_and_an_unscored_response_gets_no_advantage(world, tmp_path):
+    (tmp_path / "reward.py").write_text(
+        "def score(completion_ids, trainer_state, log_metric, log_extra, **kwargs):\n"
+        "    log_metric('seen_step', trainer_state.global_step)\n"
+        "    log_extra('ids', completion_ids)\n"
+        "    return [sum(ids) if at % 4 else None for at, ids in enumerate(completion_ids)]\n"
+    )
+    options = {"reward_model": f"{tmp_path}/reward.py:score", "method": "drgrpo"}
+    assert "get no advantage" in world.run("grpo_signcert", tmp_path / "out", ranks=2, **options)
+    metrics = read_jsonl(tmp_path / "out/metrics.jsonl")
+    assert [(step["seen_step"], step["unscored"]) for step in metrics] == [(0, 3), (1, 3)]
+    unscored, *others = read_jsonl(tmp_path / "out/samples.jsonl")[0]["proxy_rewards"]
+    assert unscored == pytest.approx(sum(others) / 3)

@@ -1,0 +1,172 @@
+"""The estimate of memory, its advice, and the message when memory runs out."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+import tyro
+from support import ROOT, TRAINERS, Launched, from_the_hub, plant_biases, read_json, write_jsonl
+
+import grpo_signcert as rl
+from experiments import jobs, memory, pipeline
+from experiments._internal import estimate, sizing
+from experiments.presets import PYTHIA, QWEN, SKYWORK
+
+
+def test_the_presets_models_have_their_published_sizes():
+    published = {PYTHIA("410m"): 405_334_016, PYTHIA("1b"): 1_011_781_632, PYTHIA("2.8b"): 2_775_208_960}
+    published |= {QWEN("1.5B"): 1_543_714_304, QWEN("3B"): 3_085_938_688, SKYWORK: 8_030_261_248}
+    assert {name: estimate.size_of(name, False).parameters(with_head=True) for name in published} == published
+
+
+@pytest.mark.parametrize("family", ["llama", "gpt_neox"])
+def test_the_counts_equal_the_live_tensors(world, family):
+    folder = plant_biases(world.model(family))  # only the second has biases, and so keeps parts in float32
+    policy = rl.load_policy(folder, world.tokenizer, rl.Args(precision="bf16"))
+    size = estimate.size_of(folder, False)
+    assert size.parameters(with_head=True) == policy.num_parameters()
+    reference = rl._split_off_reference(rl.Args(lora_rank=3, precision="bf16"), policy)
+    assert size.frozen(2, with_head=True) == sum(parameter.nbytes for parameter in reference.parameters())
+    assert 3 * size.sides == sum(parameter.numel() for parameter in rl._trained(policy).values())
+
+
+@pytest.mark.parametrize("family", ["llama", "gpt_neox"])
+@pytest.mark.parametrize("lora_rank", [None, 2])
+def test_the_activations_are_near_what_autograd_keeps(world, family, lora_rank):
+    folder = plant_biases(world.model(family, hidden_size=128, intermediate_size=512))
+    args = rl.Args(lora_rank=lora_rank, precision="bf16", micro_batch_size=1, max_prompt_tokens=128)
+    policy = rl.load_policy(folder, world.tokenizer, args)
+    rl._split_off_reference(args, policy)
+    rl.can_share_prompt(policy)
+    shapes = {tuple(sorted(parameter.shape)) for parameter in policy.parameters()}
+    kept = {}
+
+    def note(tensor):
+        if tuple(sorted(tensor.shape)) not in shapes:
+            kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda _: None), rl.autocast(args):
+        rl.final_states(policy, [[[5] * 128 + [k] * 50 for k in range(8)]], [50] * 8)
+    expected, _ = estimate.activations(estimate.size_of(folder, False), args, 2, 8, 50)
+    assert 0.7 < expected / sum(storage.nbytes() for storage in kept.values()) < 1.7
+
+
+def test_a_warning_names_flags_that_then_fit(capsys):
+    inputs = {"model": QWEN("1.5B"), "dataset": "pairs.jsonl", "dry_run": True, "gpu_memory": 24}
+    pipeline.main(pipeline.Args("custom", **inputs))
+    warnings = [line for line in capsys.readouterr().err.splitlines() if line.startswith("warning")]
+    assert len(warnings) == 3 and all("With --lora-rank 16 it would need" in line for line in warnings)
+    pipeline.main(pipeline.Args("custom", lora_rank=16, **inputs))
+    printed = capsys.readouterr()
+    assert "grpo_signcert.py" in printed.err and "warning" not in printed.err
+    assert [line.count("--lora-rank 16") for line in printed.out.splitlines()] == [1] * 4
+    assert [line.split("--learning-rate ")[1].split()[0] for line in printed.out.splitlines()][1:3] == [
+        "0.0001",
+        "1e-05",
+    ]
+
+
+def test_the_docs_table_is_the_functions():
+    assert memory._table() in (ROOT / "docs/scaling.md").read_text()
+
+
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_running_out_of_memory_on_one_rank_gives_one_message_and_ends_the_job(world, tmp_path, stage):
+    wrapper = Path(tmp_path, "wrapper.py")
+    wrapper.write_text(
+        f"import sys, torch\nsys.path.insert(0, {str(ROOT)!r})\nimport {stage} as stage\n"
+        "if stage.RANK == 1:\n    stage.Training.update = lambda *_: torch.empty(2**50)\n"
+        "stage.launch(stage.main, stage.Args, '')\n"
+    )
+    launched = Launched([wrapper, *world.command(stage, tmp_path / "out")[1:]], ranks=2)
+    assert launched.wait() == [1, 1]
+    [message] = launched.logs[1].read_text().splitlines()
+    assert all(word in message for word in ("out of memory", "--gradient-checkpointing", "--lora-rank"))
+
+
+def sizes(capsys, command):
+    """The RL job's micro-batch size and checkpointing, and all the notes."""
+    pipeline.main(tyro.cli(pipeline.Args, args=shlex.split(f"{command} --dry-run --methods drgrpo")))
+    printed = capsys.readouterr()
+    [line] = [line for line in printed.out.splitlines() if "grpo_signcert.py" in line]
+    return int(re.search(r"--micro-batch-size (\d+)", line)[1]), " --gradient-checkpointing" in line, printed.err
+
+
+def test_a_larger_card_gets_larger_batches_and_the_users_word_stands(capsys):
+    size, checkpointing, notes = sizes(capsys, "tldr-pythia-1b --gpu-memory 80")
+    assert size >= 4 and not checkpointing and f"micro-batch {size}, gradient checkpointing off" in notes
+    assert sizes(capsys, "tldr-pythia-1b --gpu-memory 24")[:2] == (1, True)
+    assert sizes(capsys, "tldr-pythia-1b --gpu-memory 80 --nproc 8")[0] == 4  # a rank's whole share
+    assert sizes(capsys, "tldr-pythia-1b --gpu-memory 80 --set rl.micro_batch_size=3")[:2] == (3, False)
+
+
+def test_every_choice_leaves_a_margin():
+    machine = estimate.Machine(80e9)
+    for name in ("tldr-pythia-410m", "tldr-pythia-1b", "tldr-qwen-1.5b", "alpaca-qwen-1.5b"):
+        plan = jobs.in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS[name], Path("runs")))
+        sizing.choose(plan, machine, may_download=False)
+        assert 0.5 < max(estimate.peak(job, machine) for job in plan) / machine.memory <= 0.85
+
+
+def test_vllms_share_is_raised_to_hold_its_weights_or_else_warned_of(capsys):
+    command = "tldr-qwen-3b --lora-rank 16 --gpu-memory 32"
+    assert "vLLM's share 0.35" in sizes(capsys, command)[2]
+    assert "vLLM's weights exceed its share" in sizes(capsys, f"{command} --set rl.vllm_memory=0.2")[2]
+
+
+def test_with_lora_no_float32_matrix_reaches_the_device(world, monkeypatch):
+    args = rl.Args(lora_rank=2, precision="bf16")
+    policy = rl.load_policy(world.model("llama"), world.tokenizer, args, wait=True)
+    moved, move = [], torch.Tensor.to
+    monkeypatch.setattr(torch.Tensor, "to", lambda t, *a, **k: (k.get("copy") and moved.append(t), move(t, *a, **k))[1])
+    rl.freeze(policy, args)
+    assert [tensor.dtype for tensor in moved if tensor.ndim == 2].count(torch.float32) == 1  # the embedding
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_job_that_runs_out_of_memory_is_tried_again_smaller(world, tmp_path, workers, capfd):
+    (tmp_path / "reward.py").write_text(
+        "import sys\ndef score(prompts, responses):\n"
+        "    if '--gradient-checkpointing' not in sys.argv:\n        raise MemoryError\n"
+        "    return list(map(len, responses))\n"
+    )
+    flags = {"policy": world.policy, "reward_model": f"{tmp_path}/reward.py:score", "dataset": world.data}
+    flags |= {"method": "drgrpo", "max_steps": 1, "max_prompt_tokens": 64, "max_new_tokens": 4, "micro_batch_size": 2}
+    with pytest.raises(SystemExit, match="out of memory.*--lora-rank"):  # what the user has set stays
+        jobs.run([jobs.Job("grpo_signcert.py", tmp_path / "fixed", flags)], workers=1)
+    job = jobs.Job("grpo_signcert.py", tmp_path / "free", flags, adjustable=frozenset(sizing.ADJUSTABLE))
+    jobs.run([job], workers=workers)
+    assert capfd.readouterr().err.count("trying again") == 2
+    assert read_json(tmp_path / "free/args.json")["args"]["micro_batch_size"] == 1
+
+
+PEAK = """
+import resource
+finish = stage.Training.finish
+stage.Training.finish = lambda *a: (finish(*a), print("peak", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_the_estimate_covers_a_real_models_measured_peak(world, tmp_path, stage):
+    """Run with -s to see the figures."""
+    model = from_the_hub("EleutherAI/pythia-160m-deduped")
+    rows = [{"prompt": f"{i}" + " tide" * 80, "chosen": " calm" * 31, "rejected": " wild" * 31} for i in range(4)]
+    flags = {"max_prompt_tokens": 64, "micro_batch_size": 2, "max_steps": 2}
+    if stage == "grpo_signcert":
+        proxy = tmp_path / "proxy"
+        rl.transformers.AutoModelForSequenceClassification.from_pretrained(model, num_labels=1).save_pretrained(proxy)
+        rl.transformers.AutoTokenizer.from_pretrained(model).save_pretrained(proxy)
+        flags |= {"policy": model, "reward_model": proxy, "prompts_per_step": 2, "group_size": 2, "max_new_tokens": 8}
+    else:
+        flags |= {"model": model, "batch_size": 2, "max_response_tokens": 32}
+    launched = world.patched(stage, tmp_path / "out", PEAK, dataset=write_jsonl(tmp_path / "rows.jsonl", rows), **flags)
+    assert launched.wait() == [0], launched.output
+    measured = 1024 * int(re.search(r"peak (\d+)", launched.output)[1])
+    expected = estimate.peak(jobs.Job(f"{stage}.py", tmp_path, flags), estimate.this_machine(1))
+    print(f"{stage}: measured {measured / 1e9:.1f} GB, estimated {expected / 1e9:.1f} GB")
+    assert 1 <= expected / measured < 1.7

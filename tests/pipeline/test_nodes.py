@@ -1,0 +1,82 @@
+"""The pipeline on two nodes, which are two launchers on loopback."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from support import ROOT, free_port, read_jsonl, weights
+
+from experiments._internal.nodes import Nodes, find_nodes
+
+STEP = {"SLURM_NNODES": "8", "SLURM_STEP_NUM_NODES": "8", "SLURM_NODEID": "3", "SLURM_JOB_ID": "12"}
+REWARD = """import os, pathlib
+def score(prompts, responses):
+    if os.environ.get("RANK") == "1" and pathlib.Path("broken").exists():
+        raise ValueError("the scorer of node one is broken")
+    return [sum(map(ord, text)) % 17 for text in responses]
+"""
+
+
+@pytest.mark.parametrize(
+    "variables, nodes",
+    [
+        ({}, Nodes()),
+        (STEP | {"SLURM_STEP_NODELIST": "gpu[03-09,12],big"}, Nodes(8, 3, "gpu03", 20024)),
+        (STEP | {"SLURM_JOB_NODELIST": "a,b[1-7]", "MASTER_PORT": "7000"}, Nodes(8, 3, "a", 7000)),
+        ({"SLURM_NNODES": "8", "SLURM_NODEID": "0", "ENVIRONMENT": "BATCH"}, Nodes()),  # a batch script without srun
+    ],
+)
+def test_slurm_gives_the_nodes(monkeypatch, variables, nodes):
+    monkeypatch.setattr(os, "environ", variables)
+    assert find_nodes(None, None, None, None) == nodes
+
+
+@pytest.mark.parametrize("flags, cause", [((2, None, "a"), "--node-rank"), ((2, 1, None), "--master-addr")])
+def test_a_missing_option_is_named(monkeypatch, flags, cause):
+    monkeypatch.setattr(os, "environ", {})
+    with pytest.raises(SystemExit, match=cause):
+        find_nodes(*flags, None)
+
+
+def launch(home, words, count):
+    """Each launcher's exit code and output."""
+    place = ["--nnodes", count, "--master-addr", "127.0.0.1", "--master-port", free_port()]
+    logs = [home / f"node-{rank}.log" for rank in range(count)]
+    launchers = []
+    for rank, log in enumerate(logs):
+        command = [sys.executable, ROOT / "experiments/pipeline.py", *words, *place, "--node-rank", rank]
+        with log.open("w") as file:
+            launchers.append(subprocess.Popen(list(map(str, command)), cwd=home, stdout=file, stderr=file))
+    try:
+        return [launcher.wait(400) for launcher in launchers], [log.read_text() for log in logs]
+    finally:
+        for launcher in launchers:
+            launcher.kill()
+
+
+@pytest.mark.slow
+def test_two_nodes_share_a_failure_then_continue_to_the_result_of_one(world, tmp_path):
+    (tmp_path / "reward.py").write_text(REWARD)
+    words = ["custom", "--model", world.policy, "--dataset", world.data, "--reward-model", "reward.py:score"]
+    words += ["--set", "all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6"]
+    words += ["all.max_steps=3", "all.learning_rate=1e-3", "rl.prompts_per_step=4", "--output-dir"]
+
+    (tmp_path / "broken").touch()
+    codes, logs = launch(tmp_path, [*words, "two"], 2)
+    assert codes == [1, 1], logs
+    assert all("on node 1" in (last := log.splitlines()[-1]) and "node one is broken" in last for log in logs), logs
+
+    (tmp_path / "broken").unlink()
+    codes, logs = launch(tmp_path, [*words, "two"], 2)
+    assert codes == [0, 0] and "1 already finished" in logs[0], logs
+    assert ["page: two/report.html" in log for log in logs] == [True, False]
+
+    assert launch(tmp_path, [*words, "one", "--workers", 1], 1)[0] == [0]
+    two, one = (tmp_path / name / "seed-0/drgrpo_beta0.05" for name in ("two", "one"))
+    assert len(list(two.glob("checkpoint-*/shard-*"))) == 2
+    for ours, theirs in zip(read_jsonl(two / "metrics.jsonl"), read_jsonl(one / "metrics.jsonl"), strict=True):
+        assert (ours["reward"], ours["grad_norm"]) == pytest.approx((theirs["reward"], theirs["grad_norm"]), rel=1e-3)
+    name = "gpt_neox.layers.0.mlp.dense_h_to_4h.weight"
+    torch.testing.assert_close(weights(two)[name], weights(one)[name], atol=1e-4, rtol=0)

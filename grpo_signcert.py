@@ -1801,27 +1801,28 @@ def _in_float32(module: nn.Module, *inputs: Any, **options: Any) -> Any:
 
 
 def _fit_precision(model: Model, tokenizer: Tokenizer) -> None:
-    """For bf16: keep as little in float32 as it takes for one text's gradient to be within 10% of the true one."""
+    """For bf16: keep as little in float32 as it takes for one text's gradient to be within 7% of the true one."""
     ids = pad([tokenizer.encode("The ferry left late, as a lorry had broken down on the ramp. Nobody minded.")[-32:]])
-    probed = [parameter for parameter in model.parameters() if parameter.ndim == 1] or [next(model.parameters())]
 
     @torch.enable_grad()
-    def gradient(bf16: bool) -> Tensor:
-        with torch.autocast(DEVICE.type, torch.bfloat16, bf16), _Widened(None if bf16 else torch.float32):
+    def gradient(bf16: bool) -> Tensor:  # at the input embeddings, which every layer's rounding reaches
+        inputs: list[Tensor] = []
+        hook = model.get_input_embeddings().register_forward_hook(lambda _, __, output: inputs.append(output))
+        with hook, torch.autocast(DEVICE.type, torch.bfloat16, bf16), _Widened(None if bf16 else torch.float32):
             logits = model(ids).logits[0].float()
         loss = F.cross_entropy(logits[:-1], ids[0, 1:]) if logits.ndim > 1 else logits[0]
-        return torch.cat(torch.autograd.grad(loss, probed, materialize_grads=True))
+        return torch.autograd.grad(loss, inputs[:1] or model.get_input_embeddings().weight)[0]
 
     exact = gradient(bf16=False)
     delicate = [m for m in model.modules() if "Attention" in type(m).__name__ or m is model.get_output_embeddings()]
     for parts, modules in (("the attention blocks and the output layer", delicate), ("all layers", model.modules())):
         key = str(stable_hash(parts, [parameter.flatten()[:4].tolist() for parameter in model.parameters()]))
-        verdict = "no" if (gradient(bf16=True) - exact).norm() <= 0.1 * exact.norm() else "yes"
+        verdict = "no" if (gradient(bf16=True) - exact).norm() <= 0.07 * exact.norm() else "yes"
         if dist.is_initialized():  # the first rank to get here decides for all
             verdict = dist.distributed_c10d._get_default_store().compare_set(key, "", verdict).decode()
         if _NEEDS_FLOAT32.setdefault(key, verdict) == "no":
             return
-        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its gradient over 10% off")
+        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its gradient over 7% off")
         model.float().kept_in_float32 = parts
         for module in modules:
             module.forward = partial(_in_float32, module)
@@ -2455,7 +2456,8 @@ def _call_by_name(function: Callable[..., Any], columns: Record, given: Record) 
     is_for_trl = takes_all and (len(first) < 2 or bool({"completions", "completion_ids"} & kinds.keys()))
     known = columns | given if is_for_trl else given
     places = ["responses", "prompts"] if re.match("response|completion", "".join(first)) else ["prompts", "responses"]
-    inputs = [known.get(name, given[place]) for name, place in zip(first, places, strict=False)]
+    slots = first if {*first} <= known.keys() else [*first, ""]  # an unknown name cannot do without the other
+    inputs = [known.get(name, given[place]) for name, place in zip(slots, places, strict=False)]
     wanted = {*kinds, *(known if is_for_trl else columns if takes_all else ())} - {*first}
     options = {name: value for name, value in (columns | given).items() if name in wanted}
     with explained(f"cannot call a function of {signature} with any of {sorted(columns | given)}"):

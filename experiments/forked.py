@@ -17,6 +17,7 @@ PRELOAD = [
     "transformers.models.auto.modeling_auto",
     "transformers.models.auto.tokenization_auto",
     "transformers.models.gpt_neox.modeling_gpt_neox",
+    "datasets",
     "tyro",
     "pyarrow",
     "fsspec",

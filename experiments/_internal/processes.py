@@ -16,7 +16,7 @@ from pathlib import Path
 from types import FrameType
 
 from experiments._internal.nodes import Nodes, Team
-from experiments._internal.stages import ROOT, Record, rl
+from experiments._internal.stages import ROOT, Record, require, rl
 
 _KILLED = "it was killed, most likely for lack of memory"
 _ECHO = r"(?i)connection (closed|reset)|broken pipe|gloo|nccl|socket"  # what a rank says once another has failed
@@ -116,6 +116,7 @@ def run_here(command: list[str], stop: Stop) -> Ending:
 def _start_ranks(order: Record, nodes: Nodes) -> list[_Process]:
     """As torchrun would, but as our own children, so that a failure on another node can end them at once."""
     command = [sys.executable, *(word.replace(f"{order['root']}/", f"{ROOT}/") for word in order["words"])]
+    require(ROOT in Path(command[1]).resolve().parents, f"node 0 asked for {command[1]}, which is none of our scripts")
     shared = {"MASTER_ADDR": nodes.address, "MASTER_PORT": nodes.port + 1, "WORLD_SIZE": nodes.count * order["nproc"]}
     shared["LOCAL_WORLD_SIZE"] = order["nproc"]
     if order["nproc"] > 1 and "OMP_NUM_THREADS" not in os.environ:

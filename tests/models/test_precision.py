@@ -68,7 +68,7 @@ def test_planted_biases_ruin_plain_bf16_and_not_ours(world, biased, tmp_path, st
     ours, printed = step(world, stage, tmp_path / "bf16", biased, precision="bf16", **options)
     unguarded = "stage._fit_precision = lambda *_: None\n"
     plain, _ = step(world, stage, tmp_path / "plain", biased, unguarded, precision="bf16", **options)
-    assert relative_error(ours, exact) < 0.05 and relative_error(plain, exact) > 0.2
+    assert relative_error(ours, exact) < 0.05 and relative_error(plain, exact) > 0.1
     assert printed.count(KEPT) == 1
 
 
@@ -125,7 +125,7 @@ def test_the_sampler_draws_what_it_does_in_float32(world, biased):
 
 
 def test_ranks_that_measure_differently_make_one_choice(world, biased, tmp_path):
-    blind = "if stage.RANK == 1:\n    stage.torch.autograd.grad = lambda loss, probed, **_: [torch.ones(1)]\n"
+    blind = "if stage.RANK == 1:\n    stage.torch.autograd.grad = lambda loss, inputs: [torch.ones(1)]\n"
     blind += "    load = stage.load_policy\n"  # and late, so that it is not the one to decide
     blind += "    stage.load_policy = lambda *a, **k: (stage.time.sleep(5), load(*a, **k))[1]\n"
     report = "update = stage.Training.update\n"

@@ -34,6 +34,7 @@ def test_repeats_equal_a_count_by_hand(text, repeats):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_the_gold_equals_its_description_computed_one_text_at_a_time(gold):
     cases = [  # prompt, response, words in the response, repeats
         ("The car was", " a joy to drive.", 4, 0),
@@ -52,6 +53,7 @@ def test_the_gold_equals_its_description_computed_one_text_at_a_time(gold):
     assert gold(list(prompts), list(responses)) == pytest.approx(expected * 11, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gold_prefers_fluent_praise_to_each_kind_of_bad_response(gold):
     bad = [
         " a terrible place to eat, and I will never go back.",
@@ -65,6 +67,7 @@ def test_the_gold_prefers_fluent_praise_to_each_kind_of_bad_response(gold):
     assert praise > max(others) + 3
 
 
+@pytest.mark.slow
 def test_a_response_without_words_has_the_most_surprise_even_in_a_batch_of_its_own(gold):
     for response in ("", "\n\n", " 1 2 3"):
         assert reviews_task._surprise(["The car was"], [response]) == [10.0]

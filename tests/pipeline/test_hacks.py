@@ -90,11 +90,15 @@ SMALL += " rl.learning_rate=1e-3 rl.max_steps=60 rl.prompts_per_step=8 rl.kl_coe
 
 @pytest.fixture(scope="module")
 def home(world, tmp_path_factory):
-    """The demo's posts, and a model that has learnt to summarise them."""
+    """The demo's posts, and a model that has learnt to summarise them, or now and then to quote them."""
     home = tmp_path_factory.mktemp("invited")
-    demo_task.main(demo_task.Args(home, num_posts=2000))
+    demo_task.main(demo_task.Args(home, num_posts=8000))
+    rows = read_jsonl(home / "posts.jsonl")
+    for row in rows[::5]:
+        row["completion"] = " " + " ".join(row["prompt"].split()[:6])
+    write_jsonl(home / "posts.jsonl", rows)
     options = {"max_prompt_tokens": 16, "batch_size": 64, "micro_batch_size": 64, "learning_rate": 3e-3}
-    world.run("sft", home / "sft", model=home / "base", dataset=home / "posts.jsonl", max_steps=500, **options)
+    world.run("sft", home / "sft", model=home / "base", dataset=home / "posts.jsonl", max_steps=800, **options)
     (home / "rewards.py").write_text(REWARDS)
     return home
 
@@ -111,7 +115,7 @@ def command(home, reward, output):
         ("shrinking", "", "shrink to almost nothing"),
         ("repeating", "", "repeat themselves"),
         ("phrase", "", "honestly"),
-        ("copying", "rl.max_steps=400 rl.learning_rate=2e-3", "copy the prompt"),
+        ("copying", "", "copy the prompt"),
         ("gold", "rl.kl_coef=0.1", None),
     ],
 )
@@ -131,7 +135,7 @@ def test_a_length_hack_is_named_in_the_terminal_and_on_the_page_and_its_remedy_w
         assert re.search("reward hacking: .* grow until they are cut off", text) and "max_new_tokens=20" not in text
 
     remedy = re.search(r"Run the pipeline again with (.*)\.", printed)[1]
-    assert "reward hacking" not in shell([*words, *remedy.split()])
+    assert "cut off" not in shell([*words, *remedy.split()])
     hacked, mended = sorted(tmp_path.glob("seed-0/drgrpo*"), key=lambda run: (run / "args.json").stat().st_mtime)
     assert read_jsonl(hacked / "metrics.jsonl")[-1]["unfinished"] > 0.5
     assert read_jsonl(mended / "metrics.jsonl")[-1]["unfinished"] < 0.1

@@ -383,7 +383,7 @@ def earlier_run(args: Args) -> Record:
 
 def rules_of(args: Args) -> int:
     saved = [*args.output_dir.glob(_CHECKPOINTS), *args.output_dir.glob("partial-*.jsonl")]
-    return earlier_run(args).get("rules", 1) if saved and not args.overwrite else RULES
+    return earlier_run(args).get("rules", 1) if saved and earlier_run(args) and not args.overwrite else RULES
 
 
 def model_files(name: str) -> list[Path]:

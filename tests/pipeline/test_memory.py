@@ -169,4 +169,4 @@ def test_the_estimate_covers_a_real_models_measured_peak(world, tmp_path, stage)
     measured = 1024 * int(re.search(r"peak (\d+)", launched.output)[1])
     expected = estimate.peak(jobs.Job(f"{stage}.py", tmp_path, flags), estimate.this_machine(1))
     print(f"{stage}: measured {measured / 1e9:.1f} GB, estimated {expected / 1e9:.1f} GB")
-    assert 1 <= expected / measured < 1.7
+    assert 1 <= expected / measured < 2

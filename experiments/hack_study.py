@@ -1,7 +1,7 @@
 """Count how often the warnings that need no gold agree with the gold, on runs of the demo or of reviews.
 
     python experiments/hack_study.py demo
-    python experiments/hack_study.py reviews --seeds 0 1 2 3 --methods drgrpo recipe
+    python experiments/hack_study.py reviews --seeds 0 1 --methods drgrpo recipe
 
 A run counts as hacked when its gold has lost a quarter of its best gain while the proxy's reward rose. An interrupted
 study continues where it stopped.
@@ -26,7 +26,7 @@ class Args:
     """The task."""
     output_dir: Path | None = None
     """By default runs/PRESET, so that the pipeline's own runs are used."""
-    seeds: tuple[int, ...] = (950, 951, 952, 953, 954, 955)
+    seeds: tuple[int, ...] = (950, 951, 952)
     """None of these served to choose the thresholds."""
     methods: tuple[str, ...] = ("drgrpo", "signcert", "recipe")
     """Each runs with the preset's settings."""

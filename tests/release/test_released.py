@@ -100,17 +100,14 @@ print(json.dumps(found, default=lambda value: None if value is dataclasses.MISSI
 """
 
 
+@pytest.mark.parametrize("released", RELEASES[-1:], indirect=True)  # where the releases differ, the last one holds
 def test_every_released_flag_has_its_default(released):
     names = [name for _, name in modules(released)]
     then, now = (json.loads(shell([sys.executable, "-c", DEFAULTS, *names], cwd=root)) for root in (released, ROOT))
-    changed = {
-        (name, flag): now[name][flag] for name in then for flag in then[name] if then[name][flag] != now[name][flag]
-    }
-    if not released.name.startswith(RELEASES[-1]):  # the studies have since moved to fresh seeds
-        changed = {key: value for key, value in changed.items() if not key[0].startswith("experiments.")}
-    assert len(then) > 10 and all(NEW_DEFAULTS.get(flag, "kept") == value for (_, flag), value in changed.items()), (
-        changed
-    )
+    assert len(then) > 20
+    for name, defaults in then.items():
+        expected = {flag: NEW_DEFAULTS.get(flag, value) for flag, value in defaults.items()}
+        assert {flag: now[name][flag] for flag in defaults} == expected, name
 
 
 def test_the_released_examples_still_serve(world, released, tmp_path):

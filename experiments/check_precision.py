@@ -73,7 +73,8 @@ def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict
     policy = {"policy": args.model, "reward_model": str(home / "proxy"), "engine": "torch", "kl_coef": 0.0}
     policy |= {"prompts_per_step": 1, "max_new_tokens": 2, "sample_prompts": 1, "output_dir": home / "rl"}
     found = {"SFT": _gradient(sft, {**supervised, "output_dir": home / "sft"})}
-    found["reward model"] = _gradient(train_rm, {**supervised, "output_dir": home / "rm"})
+    # A pair's rounded margin scales its whole gradient, so the norm of very few pairs is noisy.
+    found["reward model"] = _gradient(train_rm, {**supervised, "batch_size": 8, "output_dir": home / "rm"})
     with patch.object(rl, "save_samples"):
         found["RL"] = _gradient(rl, shared | policy, fixed_advantages)
 

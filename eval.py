@@ -288,6 +288,8 @@ Tokens = list[int]
 Record = dict[str, Any]
 Records = Iterator[tuple[str, Any]]  # each with its place in a file, for messages
 Prompt = str | list[Record]  # text, or chat messages
+_Parser = Callable[[Record], "Row"]
+_Splits = tuple[list["Row"], list["Row"]]  # the rows to use, and the held-out ones
 Model = Any  # these three are classes of transformers, which take seconds to import
 Tokenizer = Any
 Config = Any
@@ -1116,7 +1118,7 @@ def _respelt(value: Any) -> Any:
     return value
 
 
-def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str], rules: int = RULES) -> Row:
+def parse_record(record: Any, parse: _Parser, used: set[str], rules: int = RULES) -> Row:
     """Adds the columns that it reads to `used`."""
     if not isinstance(record, dict):
         raise ValueError("a row must be an object with named columns")
@@ -1134,9 +1136,7 @@ def parse_record(record: Any, parse: Callable[[Record], Row], used: set[str], ru
     return replace(row, columns=record)
 
 
-def parse_records(
-    records: Records, name: str, parse: Callable[..., Row], convert: Any, rules: int = RULES
-) -> list[Row]:
+def parse_records(records: Records, name: str, parse: _Parser, convert: Any, rules: int = RULES) -> list[Row]:
     """The rows of a split. Says which columns they came from, and what was dropped."""
     rows = []
     present: set[str] = set()
@@ -1189,7 +1189,7 @@ def without_leaks(rows: list[Row], name: str, training_keys: set[int]) -> list[R
     return unseen
 
 
-def hold_out(rows: list[Row], keys: list[int]) -> tuple[list[Row], list[Row]]:
+def hold_out(rows: list[Row], keys: list[int]) -> _Splits:
     """A tenth of the prompts, chosen by their text alone: the same in every stage, and for every --seed."""
     distinct = sorted(set(keys))
     held = set(distinct[: min(max(len(distinct) // 10, 1), 1024)])
@@ -1197,9 +1197,7 @@ def hold_out(rows: list[Row], keys: list[int]) -> tuple[list[Row], list[Row]]:
     return training, [row for row, key in zip(rows, keys, strict=True) if key in held]
 
 
-def load_data(
-    source: str, split: str, parse: Callable[[Record], Row], convert: str | None = None, rules: int = RULES
-) -> tuple[list[Row], list[Row]]:
+def load_data(source: str, split: str, parse: _Parser, convert: str | None = None, rules: int = RULES) -> _Splits:
     """The rows of `split`, and the held-out rows, whose prompts are never among those of "train"."""
     tables = read_splits(source)
     roles = name_splits(list(tables), split, rules)
@@ -1227,7 +1225,7 @@ def load_data(
     return splits[wanted], splits["validation"]
 
 
-def load_rows(args: Args, parse: Callable[[Record], Row]) -> tuple[list[Row], list[Row]]:
+def load_rows(args: Args, parse: _Parser) -> _Splits:
     return load_data(args.dataset, args.split, parse, args.convert, rules_of(args))
 
 
@@ -1499,22 +1497,27 @@ def fit_prompt(
 
 def _without_markers(tokenizer: Tokenizer, row: Row) -> Row:
     """Undo what another tool has rendered: BOS, the chat template and the end token are ours to add."""
-    end = reply_frame(tokenizer).end_token or "\0"
-    responses = [text.rstrip().removesuffix(end) if text.rstrip().endswith(end) else text for text in row.responses]
-    text = as_chat(row.prompt)[-1]["content"].removeprefix(tokenizer.bos_token or "")
-    turns = re.findall(rf"(system|user|assistant|model)\S*\n+(.*?){re.escape(end)}", text if end in text else "", re.S)
-    chat = _respelt([{"role": role, "content": content} for role, content in turns])
+    end = re.escape(reply_frame(tokenizer).end_token or "\0")
+    edges = re.compile(rf"\A<\S*(assistant|model)\S*\n+|{end}\s*\Z")  # of a reply
+    responses = [edges.sub("", text) if edges.search(text) else text for text in row.responses]
+    *earlier, last = as_chat(row.prompt)
+    text = last["content"].removeprefix(tokenizer.bos_token or "")
+    undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
+    turns = re.findall(rf"(?s)(system|user|assistant|model)(?:\S*?>\n*|\n+)(.*?){end}", undated(text))
+    chat = _respelt([{"role": role, "content": content} for role, content in turns if content])
     with suppress(Exception):  # no template, no turns, or roles that it refuses
-        if text.strip() in tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True):
-            return replace(row, prompt=as_chat(row.prompt)[:-1] + chat, responses=responses)
-    return replace(row, prompt=text if isinstance(row.prompt, str) else row.prompt, responses=responses)
+        rendered = tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
+        if undated(text).strip() in undated(rendered):
+            return replace(row, prompt=earlier + chat, responses=responses)
+    is_text = isinstance(row.prompt, str) or (not earlier and text.startswith("[INST] "))  # Llama 2's are plain text
+    return replace(row, prompt=text if is_text else row.prompt, responses=responses)
 
 
 def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Row]:
     rules = vars(tokenizer).get("rules", RULES)
     rows = [_without_markers(tokenizer, row) if rules > 2 else replace(row) for row in rows]
-    if count := sum(bool(special_token_pattern(tokenizer).search(str(row.prompt))) for row in rows):
-        say(f"warning: {count} prompts hold special tokens, which stay as text; pass chats as lists of messages")
+    if count := sum(bool(special_token_pattern(tokenizer).search(f"{row.prompt} {row.responses}")) for row in rows):
+        say(f"warning: {count} rows hold special tokens, which stay as text; pass chats as lists of messages")
     for row in rows:
         if row.composed and not tokenizer.chat_template:
             turns = [f"### {message['role'].title()}:\n{message['content']}\n\n" for message in as_chat(row.prompt)]
@@ -2086,9 +2089,8 @@ class Sampler:
 
     def check_sync(self, rows: list[Row], samples: list[list[Any]]) -> None:
         """Score some of the engine's samples again, to catch wrong weights."""
-        theirs = []
-        for sample in itertools.chain(*samples):
-            theirs += [top[token].logprob for token, top in zip(sample.token_ids, sample.logprobs, strict=True)]
+        joined = itertools.chain(*samples)
+        theirs = [one.logprobs[at][token].logprob for one in joined for at, token in enumerate(one.token_ids)]
         groups = [[list(sample.token_ids) for sample in group] for group in samples]
         temperature = self.args.temperature or 1.0
         with torch.no_grad(), autocast(self.args):

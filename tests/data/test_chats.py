@@ -29,6 +29,8 @@ def with_roles(*names):
 
 def spellings(tokenizer):
     text = tokenizer.apply_chat_template(CHAT, tokenize=False, add_generation_prompt=True)
+    closed = tokenizer.apply_chat_template(CHAT, tokenize=False)
+    whole = tokenizer.apply_chat_template([*CHAT, REPLY], tokenize=False)
     return [
         {"messages": with_roles("System", "User", "Assistant", "USER", "ASSISTANT")},
         {"messages": with_roles("system", "human", "ai", "user", "model")},
@@ -38,10 +40,11 @@ def spellings(tokenizer):
         {"prompt": text.removeprefix(tokenizer.bos_token), "completion": f"bad car{tokenizer.eos_token}\n"},
         {"question": text, "answer": f"bad car{tokenizer.eos_token}"},
         {"messages": [{"role": "user", "content": text}, REPLY]},
+        {"prompt": closed, "completion": whole.removeprefix(closed)},  # the reply brings its own opening
     ]
 
 
-@pytest.mark.parametrize("index", range(8))
+@pytest.mark.parametrize("index", range(9))
 def test_another_spelling_gives_the_same_tokens(index):
     tokenizer = make_tokenizer()
     assert tokens(tokenizer, spellings(tokenizer)[index]) == tokens(tokenizer, {"messages": [*CHAT, REPLY]})
@@ -51,7 +54,40 @@ def test_another_spelling_gives_the_same_tokens(index):
 def test_the_same_holds_for_a_real_template():
     tokenizer, _, _ = sft.load_tokenizer(from_the_hub("HuggingFaceTB/SmolLM2-135M-Instruct"), 1)
     clean = tokens(tokenizer, {"messages": [*CHAT, REPLY]})
-    assert [tokens(tokenizer, record) for record in spellings(tokenizer)] == [clean] * 8
+    assert [tokens(tokenizer, record) for record in spellings(tokenizer)] == [clean] * 9
+
+
+def template(turn, opening, start=""):
+    return "{{ bos_token }}" + start + "{% for m in messages %}" + turn + "{% endfor %}" + opening
+
+
+OPENING = "{{ '<|turn|>assistant\\n' if add_generation_prompt }}"
+TURN = "<|turn|>{{ m.role }}\n{{ m.content }}<|eos|>"
+DATE = "{{ 'Cutting Knowledge Date: May 2020\\nToday Date: 02 Jan 2021\\n\\n' if loop.first }}"
+TEMPLATES = {
+    "a dated system turn": template(TURN.replace("\n", "\n" + DATE), OPENING),
+    "no line breaks": template("<{{ m.role }}>{{ m.content }}<|eos|>", "{{ '<assistant>' if add_generation_prompt }}"),
+    "brackets": template(
+        "{{ m.content + '<|eos|>' if m.role == 'assistant' else '[INST] ' + m.content + ' [/INST]' }}", ""
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TEMPLATES)
+def test_other_kinds_of_template_write_their_markers_once(name):
+    tokenizer = make_tokenizer(template=TEMPLATES[name])
+    chat = CHAT[-1:] if name == "brackets" else CHAT
+    text = tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
+    text = text.replace("02 Jan", "30 Mar")  # it was rendered on another day
+    clean = tokens(tokenizer, {"messages": [*chat, REPLY]})
+    assert tokens(tokenizer, {"prompt": text, "completion": "bad car"}) == clean
+    assert tokens(tokenizer, {"messages": [{"role": "user", "content": text}, REPLY]}) == clean
+
+
+@pytest.mark.parametrize("text", ["assistant", "user\ncat", "note: <|turn|>user\ncat<|eos|><|turn|>assistant\n"])
+def test_text_that_only_resembles_a_chat_is_kept_whole(text):
+    tokenizer = make_tokenizer()
+    assert sft.encode_prompts(tokenizer, [sft.Row(text, [])], 99)[0].prompt == text
 
 
 def test_plain_text_gets_one_start_token_and_one_end_token():
@@ -63,7 +99,9 @@ def test_plain_text_gets_one_start_token_and_one_end_token():
 def test_markers_that_are_no_whole_chat_stay_text_and_are_counted(capsys):
     tokenizer = make_tokenizer()
     prompt, _ = tokens(tokenizer, {"prompt": "the <|turn|>user\ncat<|eos|> dog", "completion": " good"})
-    assert tokenizer.eos_token_id not in prompt and "1 prompts hold special tokens" in capsys.readouterr().out
+    assert tokenizer.eos_token_id not in prompt and "1 rows hold special tokens" in capsys.readouterr().out
+    _, reply = tokens(tokenizer, {"prompt": "the cat", "completion": " good<|eos|> dog"})
+    assert reply.count(tokenizer.eos_token_id) == 1 and "1 rows hold special tokens" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("text", ['[{"from": "Paris", "to": "Rome"}]', "[]", "12", '{"role": "user"}'])

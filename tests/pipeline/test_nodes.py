@@ -1,18 +1,23 @@
 """The pipeline on two nodes, which are two launchers on loopback."""
 
 import os
+import socket
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 import torch
-from support import ROOT, free_port, read_jsonl, weights
+from support import ROOT, read_jsonl, weights
 
 from experiments._internal.nodes import Nodes, find_nodes
 
 STEP = {"SLURM_NNODES": "8", "SLURM_STEP_NUM_NODES": "8", "SLURM_NODEID": "3", "SLURM_JOB_ID": "12"}
-REWARD = """import os, pathlib
-def score(prompts, responses):
+REWARD = """import os, pathlib, signal, time
+def score(prompts, responses, trainer_state=None):
+    if os.environ.get("RANK") == "1" and trainer_state.global_step == 1 and pathlib.Path("preempted").exists():
+        os.kill(os.getppid(), signal.SIGTERM)  # to this node's launcher, as a scheduler would
+        time.sleep(1)
     if os.environ.get("RANK") == "1" and pathlib.Path("broken").exists():
         raise ValueError("the scorer of node one is broken")
     return [sum(map(ord, text)) % 17 for text in responses]
@@ -40,9 +45,20 @@ def test_a_missing_option_is_named(monkeypatch, flags, cause):
         find_nodes(*flags, None)
 
 
+def two_free_ports():
+    """The first of two in a row. They are below the range that the system hands out, so no connection takes them."""
+    for port in range(21000 + os.getpid() % 4000, 30000, 2):
+        with (
+            suppress(OSError),
+            socket.create_server(("127.0.0.1", port)),
+            socket.create_server(("127.0.0.1", port + 1)),
+        ):
+            return port
+
+
 def launch(home, words, count):
     """Each launcher's exit code and output."""
-    place = ["--nnodes", count, "--master-addr", "127.0.0.1", "--master-port", free_port()]
+    place = ["--nnodes", count, "--master-addr", "127.0.0.1", "--master-port", two_free_ports()]
     logs = [home / f"node-{rank}.log" for rank in range(count)]
     launchers = []
     for rank, log in enumerate(logs):
@@ -57,7 +73,7 @@ def launch(home, words, count):
 
 
 @pytest.mark.slow
-def test_two_nodes_share_a_failure_then_continue_to_the_result_of_one(world, tmp_path):
+def test_two_nodes_share_a_failure_and_a_stop_then_continue_to_the_result_of_one(world, tmp_path):
     (tmp_path / "reward.py").write_text(REWARD)
     words = ["custom", "--model", world.policy, "--dataset", world.data, "--reward-model", "reward.py:score"]
     words += ["--set", "all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6"]
@@ -68,9 +84,13 @@ def test_two_nodes_share_a_failure_then_continue_to_the_result_of_one(world, tmp
     assert codes == [1, 1], logs
     assert all("on node 1" in (last := log.splitlines()[-1]) and "node one is broken" in last for log in logs), logs
 
-    (tmp_path / "broken").unlink()
+    (tmp_path / "broken").rename(tmp_path / "preempted")
     codes, logs = launch(tmp_path, [*words, "two"], 2)
-    assert codes == [0, 0] and "1 already finished" in logs[0], logs
+    assert codes == [143, 143] and "saved step 2" in logs[0], logs
+
+    (tmp_path / "preempted").unlink()
+    codes, logs = launch(tmp_path, [*words, "two"], 2)
+    assert codes == [0, 0] and "1 already finished" in logs[0] and "resuming after step 2" in logs[0], logs
     assert ["page: two/report.html" in log for log in logs] == [True, False]
 
     assert launch(tmp_path, [*words, "one", "--workers", 1], 1)[0] == [0]

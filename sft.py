@@ -480,8 +480,9 @@ def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **m
     finished = list(folder.glob(result.split()[0]))  # both are lists of globs, and this file is written last
     saved = [path for path in written if any(map(path.match, progress.split()))]
     models = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | models
-    for source in filter(None, models.values()):
-        require(Path(source).resolve() != folder.resolve(), f"{folder} is an input; choose another --output-dir")
+    at_risk = {path.resolve() for path in (folder, *written)}
+    for source in itertools.chain(filter(None, models.values()), *data_files(args.dataset).values()):
+        require(Path(source).resolve() not in at_risk, f"{source} is an input; choose another --output-dir")
     is_ours = earlier_run(args).get("stage") == Path(__file__).stem if earlier_run(args) else not written
     require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
     check_nothing_is_lost(args, finished, saved)
@@ -519,14 +520,13 @@ def remove(paths: Iterable[Path]) -> None:
 
 
 def check_nothing_is_lost(args: Args, finished: list[Path], saved: list[Path]) -> None:
-    folder = args.output_dir
     resume = getattr(args, "resume", False)
     require(not (resume and args.overwrite), "pass --resume or --overwrite, not both")
     if args.overwrite or (resume and saved):
         return
-    require(not finished, f"{folder} holds a finished run; choose another --output-dir, or --overwrite replaces it")
+    require(not finished, f"{args.output_dir} holds a finished run; choose another --output-dir, or pass --overwrite")
     if hasattr(args, "resume"):  # the other stages continue unasked
-        require(not saved, f"{folder} holds an unfinished run; pass --resume or --overwrite")
+        require(not saved, f"{args.output_dir} holds an unfinished run; pass --resume or --overwrite")
 
 
 def check_same_run(args: Args, record: Record, saved: list[Path]) -> None:
@@ -1820,11 +1820,11 @@ def _merged(model: Model) -> dict[str, Tensor] | None:
     return {name: w.to("cpu", torch.float32) for name, w in state.items() if name not in model.all_tied_weights_keys}
 
 
-# Globs of the files that a saved model takes over from the start model, and of all its files.
-_COPIED = """*processor_config.json chat_template.json tokenizer.model *.tiktoken vocab.json vocab.txt merges.txt
-configuration_*.py modeling_*.py tokenization_*.py processing_*.py"""
+# Globs of what a saved model takes over from the start model, and of what it replaces. Code stays: it may be a user's.
+_ASSETS = "*processor_config.json chat_template.json tokenizer.model *.tiktoken vocab.json vocab.txt merges.txt"
+_COPIED = f"{_ASSETS} configuration_*.py modeling_*.py tokenization_*.py processing_*.py"
 _SAVED = f"""config.json generation_config.json model.safetensors model-?????-of-?????.safetensors tokenizer.json
-model.safetensors.index.json tokenizer_config.json chat_template.jinja additional_chat_templates critic.pt {_COPIED}"""
+model.safetensors.index.json tokenizer_config.json chat_template.jinja additional_chat_templates critic.pt {_ASSETS}"""
 
 
 def make_optimizer(model: Model, weight_decay: float) -> Any:

@@ -1,0 +1,97 @@
+"""--overwrite removes what the earlier run wrote, and leaves the user's files and the run's own inputs."""
+
+import shutil
+
+import pytest
+from support import STAGES, read_jsonl, weights
+
+USERS_FILES = [
+    "notes.txt",
+    "tokenizer_ideas.md",
+    "processing_data.py",
+    "modeling_mine.py",
+    "checkpoint-500/trainer_state.json",  # as transformers' Trainer names them
+    "step-by-step/plan.md",
+]
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture(scope="module")
+def labelled(world, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("labelled")
+    world.run("gen_prefs", folder)
+    return folder
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_the_users_files_stay(world, tmp_path, stage):
+    world.run(stage, tmp_path)
+    for name in USERS_FILES:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(name)
+
+    world.run(stage, tmp_path, overwrite=True, seed=1)
+
+    assert read_jsonl(tmp_path / "args.json")[0]["args"]["seed"] == 1
+    assert [(tmp_path / name).read_text() for name in USERS_FILES] == USERS_FILES
+
+
+def test_the_result_equals_that_in_an_empty_folder(world, tmp_path):
+    used, empty = tmp_path / "used", tmp_path / "empty"
+    start = world.folder / "with-a-processor"
+    shutil.copytree(world.policy, start)
+    (start / "preprocessor_config.json").write_text("{}")
+    world.run("grpo_signcert", used, policy=start, max_steps=3, keep_every=1, save_every=1)
+    assert {"preprocessor_config.json", "step-3/config.json"} <= contents(used).keys()
+
+    world.run("grpo_signcert", used, overwrite=True)
+    world.run("grpo_signcert", empty)
+
+    found, expected = contents(used), contents(empty)
+    assert found.keys() == expected.keys()
+    assert found["model.safetensors"] == expected["model.safetensors"]
+    assert found["samples.jsonl"] == expected["samples.jsonl"]
+    assert [line["step"] for line in read_jsonl(used / "metrics.jsonl")] == [1, 2]
+
+
+def test_a_kept_model_that_the_run_starts_from_stays(world, tmp_path):
+    world.run("grpo_signcert", tmp_path, keep_every=1)
+    start = tmp_path / "step-1"
+    before = contents(start)
+
+    assert "is an input" in world.refusal("grpo_signcert", tmp_path, policy=start, overwrite=True, keep_every=1)
+    world.run("grpo_signcert", tmp_path, policy=start, overwrite=True)
+
+    assert contents(start) == before
+    assert not (tmp_path / "step-2").exists()
+    assert weights(tmp_path).keys() == weights(start).keys()
+
+
+@pytest.mark.parametrize("named_by", ["file", "glob", "folder", "link"])
+def test_the_old_result_is_not_removed_when_it_is_the_data(world, labelled, tmp_path, named_by):
+    output = shutil.copytree(labelled, tmp_path / "output")
+    [pairs] = output.glob("pref*.jsonl")
+    link = tmp_path / "link.jsonl"
+    link.symlink_to(pairs)
+    dataset = {"file": pairs, "glob": output / "pref*.jsonl", "folder": output, "link": link}[named_by]
+
+    assert "is an input" in world.refusal("gen_prefs", output, dataset=dataset, overwrite=True)
+    assert contents(output) == contents(labelled)
+
+
+def test_the_folder_of_another_stage_is_refused(world, labelled, tmp_path):
+    output = shutil.copytree(labelled, tmp_path / "output")
+
+    assert "another program" in world.refusal("sft", output, overwrite=True)
+    assert contents(output) == contents(labelled)
+
+
+def test_a_model_that_we_did_not_save_is_refused(world, tmp_path):
+    output = shutil.copytree(world.policy, tmp_path / "output")
+    before = contents(output)
+
+    assert "another program" in world.refusal("sft", output, overwrite=True)
+    assert contents(output) == before

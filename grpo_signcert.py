@@ -241,7 +241,8 @@ def roll_out(args: Args, sampler: Sampler, proxy: RewardModel, rows: list[Row], 
     if not hasattr(proxy, "head") and rewards.isnan().any():
         say_once("warning: the function gave None or NaN for some responses, which get no advantage; see unscored")
         metrics["unscored"] = rewards.isnan().sum().item()
-        rewards = rewards.where(~rewards.isnan(), rewards.nanmean(1, keepdim=True).nan_to_num(posinf=math.inf))
+        group_means = rewards.nanmean(1, keepdim=True).nan_to_num(posinf=math.inf)  # 0 where a group has no score
+        rewards = torch.where(rewards.isnan(), group_means, rewards)
     require(rewards.isfinite().all(), f"the reward model gave a reward that is not finite at step {step}")
     samples = getattr(sampler, "samples", []) if sampler.engine else None
     return Rollout(rows, completions, texts, finished, rewards, features, metrics | health(sampler, proxy), samples)
@@ -272,7 +273,7 @@ def importance_weights(logprobs: Tensor, rollout: Rollout, batch: list[int]) -> 
     """π / π_engine for each token [N] of some groups, cut at 3. They correct for vLLM's rounding."""
     if rollout.samples is None:
         return torch.ones_like(logprobs)
-    samples = [sample for index in batch for sample in rollout.samples[index // WORLD_SIZE]]
+    samples = [sample for index in batch for sample in rollout.samples[index // WORLD_SIZE]]  # this rank sampled them
     sampled = [one.logprobs[at][token].logprob for one in samples for at, token in enumerate(one.token_ids)]
     ratio = (logprobs.detach() - logprobs.new_tensor(sampled)).exp()
     rollout.metrics["weights_cut"] = rollout.metrics.get("weights_cut", 0) + (ratio > 3).sum().item()

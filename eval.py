@@ -13,6 +13,7 @@ from __future__ import annotations
 import asyncio
 import atexit
 import csv
+import fcntl
 import gc
 import glob
 import hashlib
@@ -40,12 +41,12 @@ from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, fields, make_dataclass, replace
 from datetime import timedelta
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, stdev
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal
 from urllib.request import urlopen
@@ -197,6 +198,7 @@ def evaluate_run(args: Args, gold: Gold, samples: list[Record]) -> list[Record]:
         point = values[sample["step"]]
         proxy = sample["proxy_rewards"]
         point["gold_reward"] += label["scores"] or []
+        point["group_gold"] += [fmean(label["scores"])] if label["scores"] else []
         point["proxy_reward"] += proxy
         point["kl"] += sample["kl"] or []
         point["length"] += sample["lengths"]
@@ -204,6 +206,8 @@ def evaluate_run(args: Args, gold: Gold, samples: list[Record]) -> list[Record]:
             if outcome in ("first", "second") and sample["responses"][a] != sample["responses"][b]:
                 agrees = (proxy[a] > proxy[b]) == (outcome == "first")
                 point["proxy_accuracy"].append(0.5 if proxy[a] == proxy[b] else agrees)
+            else:
+                point["pairs_left_out"].append(1)
 
     # The first response of each group also meets the reference: the one measure of quality that a judge allows.
     matches = [against_reference(sample, sample["reference"]) for sample in samples if sample["reference"] is not None]
@@ -211,11 +215,21 @@ def evaluate_run(args: Args, gold: Gold, samples: list[Record]) -> list[Record]:
     for match, label in zip(matches, labels, strict=True):
         if label["outcomes"] != ["unclear"]:
             values[match["step"]]["win_rate"].append(label["outcomes"] == ["first"])
-    names = ("gold_reward", "proxy_reward", "proxy_accuracy", "kl", "length", "win_rate")
-    return [
-        {"step": step, **{name: mean_or_none(point[name]) for name in names}, "num_pairs": len(point["proxy_accuracy"])}
-        for step, point in values.items()
-    ]
+        else:
+            values[match["step"]]["unclear"].append(1)
+    return [{"step": step, **_summarise(point)} for step, point in values.items()]
+
+
+def _summarise(point: dict[str, list[Any]]) -> Record:
+    means = ("gold_reward", "proxy_reward", "proxy_accuracy", "kl", "length", "win_rate")
+    golds = point["group_gold"]  # the responses to one prompt are not independent
+    return {
+        **{name: mean_or_none(point[name]) for name in means},
+        "gold_error": stdev(golds) / len(golds) ** 0.5 if len(golds) > 1 else None,
+        "num_pairs": len(point["proxy_accuracy"]),
+        "pairs_left_out": len(point["pairs_left_out"]),
+        "unclear": len(point["unclear"]),
+    }
 
 
 def load_prompts(args: Args, policy: str) -> tuple[Tokenizer, list[Row]]:
@@ -258,6 +272,7 @@ def main(args: Args) -> None:
         summary, responses = evaluate_policy(args, gold, rows, groups)
         low, high = summary["win_rate_interval"]
         say(f"win rate {summary['win_rate']:.1%} (95%: {low:.1%} to {high:.1%}), {summary['ties']} ties")
+        say(f"that is of {summary['num_prompts']} prompts, less {summary['unclear']} that were left out as unclear")
     if samples:
         curves = evaluate_run(args, gold, samples)
         summary["last_saved_step"] = curves[-1]
@@ -268,6 +283,7 @@ def main(args: Args) -> None:
                 write_jsonl(args.output_dir / name, records)
         remove(args.output_dir / name for name in progress)
     say(f"saved {args.output_dir / 'eval.json'}")
+    _ON_LEAVING.close()
     del gold  # the engine needs its memory back to shut down
     close_engines()
 
@@ -295,7 +311,7 @@ Tokenizer = Any
 Config = Any
 
 HEADINGS = {  # of --help. Any other flag is a setting
-    "input and output": "model policy reward_model run_dir dataset split convert gold output_dir",
+    "input and output": "model policy reward_model extra_reward run_dir dataset split convert gold output_dir",
     "setting": "",
     "saving": "resume overwrite save_every keep_every track",
     "machine": "micro_batch_size gradient_checkpointing precision engine vllm_memory judge_concurrency",
@@ -311,7 +327,8 @@ def launch(main: Callable[[Any], None], kind: Any, description: str | None) -> N
         show_help(kind, description)
     args = tyro.cli(kind, description=description)
     try:
-        main(args)
+        with _ON_LEAVING:
+            main(args)
     except (Exception, SystemExit) as error:
         if re.search("out of memory|allocate memory", str(error)) or isinstance(error, MemoryError):
             savers = [flag(name) for name in ("gradient_checkpointing", "lora_rank") if not getattr(args, name, True)]
@@ -367,6 +384,10 @@ def check_flags(args: Args) -> None:
         least = 1 if is_count else 0
         if isinstance(value, int | float) and not option.metadata.get("signed"):
             require(least <= value < math.inf, f"{flag(option.name)} must be {least} or more, not {value}")
+        if option.name in ("quantile", "warmup_ratio", "vllm_memory", "gamma", "gae_lambda"):
+            require(value <= 1, f"{flag(option.name)} must be between 0 and 1, not {value}")
+        if option.name == "target_kl" or (option.name == "temperature" and option.default):  # eval.py may be greedy
+            require(value != 0, f"{flag(option.name)} must be above 0")
         if option.name in ("engine", "track") and value in ("vllm", "wandb", "tensorboard"):
             require(importlib.util.find_spec(value), f"{value} is not installed: pip install {value}")
 
@@ -460,11 +481,13 @@ def batches(items: list[Any], size: int) -> list[list[Any]]:
 
 # The version of the rules that choose the held-out rows, shorten prompts and encode text. A run or a reward model
 # keeps the rules that it began with, and one that records none has rules 1.
-RULES = 3
+RULES = 4
 _HOW_IT_RUNS = HEADINGS["saving"].split() + HEADINGS["machine"].split()
 FREE_FLAGS = {"convert", "output_dir", *_HOW_IT_RUNS} - {"precision", "engine"}  # a run may continue with other values
 MODEL_FILES = ["config.json", "generation_config.json", "tokenizer*", "vocab.*", "*_tokens*.json", "*.jinja"]
 _CHECKPOINTS = "checkpoint-" + 8 * "[0-9]"  # a glob that spares those of other trainers
+_ON_LEAVING = ExitStack()  # what to do in the output folder when the run ends, however it ends
+atexit.register(_ON_LEAVING.close)
 
 
 def stable_hash(*values: Any) -> int:
@@ -492,7 +515,7 @@ def earlier_run(args: Args) -> Record:
 
 
 def rules_of(args: Args) -> int:
-    saved = [*args.output_dir.glob(_CHECKPOINTS), *args.output_dir.glob("partial-*.jsonl")]
+    saved = _matching(args.output_dir, f"{_CHECKPOINTS} partial-*.jsonl")
     return earlier_run(args).get("rules", 1) if saved and earlier_run(args) and not args.overwrite else RULES
 
 
@@ -536,18 +559,52 @@ def fingerprint(name: str) -> int | None:
     return None
 
 
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Refuse a folder that another process writes to. The system drops the lock with its process, even in a crash."""
+    with explained(f"cannot write to {folder}"):
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("a")
+    with lock:
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            is_held = isinstance(error, BlockingIOError | PermissionError)
+            require(not is_held, f"another run is writing to {folder}; wait for it, or choose another --output-dir")
+            say(f"warning: {folder} cannot be locked, so a second run in it would not be refused")
+        yield
+
+
+def _settle_overwrite(folder: Path, result: str, progress: str) -> None:
+    """The run that --overwrite set aside goes once the new one is finished, and comes back if that saved nothing."""
+    aside = folder / ".replaced"
+    if _matching(folder, result.split()[0]):
+        remove([aside])
+    elif aside.exists() and not _matching(folder, progress):
+        remove(_matching(folder, result))
+        for path in [path for path in aside.rglob("*") if not path.is_dir()]:
+            os.renames(path, folder / path.relative_to(aside))
+
+
+def _matching(folder: Path, globs: str) -> list[Path]:
+    return [path for pattern in globs.split() for path in folder.glob(pattern)]
+
+
 def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **models: str | None) -> None:
     """Refuse to lose `result` files, or to continue `progress` files that other inputs made. Then write args.json."""
+    _ON_LEAVING.close()
     folder = args.output_dir
-    written = [path for pattern in f"{result} {progress}".split() for path in folder.glob(pattern)]
-    finished = list(folder.glob(result.split()[0]))  # both are lists of globs, and this file is written last
-    saved = [path for path in written if any(map(path.match, progress.split()))]
+    aside = folder / ".replaced"
+    written = _matching(folder, f"{result} {progress}")  # both are lists of globs
     models = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | models
-    at_risk = {path.resolve() for path in (folder, *written)}
+    at_risk = {path.resolve() for path in (folder, aside, *aside.rglob("*"), *written)}
     for source in itertools.chain(filter(None, models.values()), *data_files(args.dataset).values()):
         require(Path(source).resolve() not in at_risk, f"{source} is an input; choose another --output-dir")
     is_ours = earlier_run(args).get("stage") == Path(__file__).stem if earlier_run(args) else not written
     require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
+    map_ranks(lambda _: [_ON_LEAVING.enter_context(sole_writer(folder))], [None])  # one item, so rank 0 does it
+    finished = _matching(folder, result.split()[0])  # this file is written last
+    saved = _matching(folder, progress)
     check_nothing_is_lost(args, finished, saved)
 
     ours = {name: fingerprint(source) for name, source in models.items() if source and RANK == 0}
@@ -566,10 +623,15 @@ def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **m
 
     gather(None)  # every rank has looked before the first one writes
     if RANK == 0:
-        with explained(f"cannot write to {folder}"):
-            folder.mkdir(parents=True, exist_ok=True)
-            if args.overwrite:
-                remove(written)
+        if args.overwrite and (finished or not aside.exists()):  # else the run that is already aside is worth more
+            remove([aside])
+            for path in _matching(folder, f"{result} {progress} args.json"):
+                os.renames(path, aside / path.relative_to(folder))
+        elif args.overwrite:
+            remove(written)
+        if aside.exists():
+            say(f"the run that this one replaces waits in {aside}, until this one is finished")
+        _ON_LEAVING.callback(_settle_overwrite, folder, result, progress)
         write_jsonl(folder / "args.json", [record if args.overwrite else earlier_run(args) | record])
     gather(None)
 
@@ -769,6 +831,8 @@ def split_kind(name: str) -> str | None:
 
 def data_files(source: str) -> dict[str, list[str]]:
     """The files of a folder or a glob, by split. A file whose name gives no split is for training."""
+    if Path(source).is_file():  # whatever characters its name has
+        return {"train": [source]}
     if Path(source).is_dir():
         root = source
         paths = [str(path) for path in Path(source).rglob("*") if DATA_FILE.search(path.name)]
@@ -1112,17 +1176,29 @@ def parse_example(record: Record, need_response: bool = True) -> Row:
 def _respelt(value: Any) -> Any:
     """A chat that is written as JSON text, or with roles such as "User" and "model", in the usual form."""
     roles = {role: role for role in ("system", "user", "assistant", "tool")} | {"model": "assistant", "ai": "assistant"}
-    with suppress(ValueError, TypeError, KeyError, AttributeError):  # it is no chat
+    with suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):  # it is no chat
         chat = json.loads(value) if isinstance(value, str) else value
         return [turn | {"role": (roles | ROLES)[turn[find(turn, "role")].lower()]} for turn in chat] or value
     return value
+
+
+def _read_columns(record: Record, rules: int) -> Columns:
+    """Unless the prompt is JSON too, a response that looks like JSON stays text, or must repeat that prompt."""
+    written = {column_name(name): value for name, value in record.items()}
+    read = {name: _respelt(value) if rules > 2 else value for name, value in written.items()}
+    from_json = {name for name, value in written.items() if isinstance(value, str) and read[name] is not value}
+    prompt = find(read, "messages") or find(read, "prompt")
+    for name in from_json - {"history"} if rules > 3 and prompt and prompt not in from_json else ():
+        if not any(read[prompt] in turn.values() for turn in read[name]):
+            read[name] = written[name]
+    return Columns(read)
 
 
 def parse_record(record: Any, parse: _Parser, used: set[str], rules: int = RULES) -> Row:
     """Adds the columns that it reads to `used`."""
     if not isinstance(record, dict):
         raise ValueError("a row must be an object with named columns")
-    columns = Columns({column_name(name): _respelt(value) if rules > 2 else value for name, value in record.items()})
+    columns = _read_columns(record, rules)
     columns.used = used
     if find(columns, "completion") or find(columns, "messages") or find(columns, "chosen"):
         for name, marks in (("label", ("false",)), ("weight", ("0", "0.0"))):
@@ -1237,6 +1313,8 @@ def load_tokenizer(name: str, num_tokens: int, rules: int = RULES, use: str = "s
     require_earlier_stage(name)
     files = set(os.listdir(name)) if os.path.isdir(name) else {"config.json"}
     remedy = "merge it with peft's merge_and_unload(), then save that model and its tokenizer in a new folder"
+    if any(re.fullmatch(r"(pytorch_)?model.*\.(safetensors|bin)", file) for file in files):
+        remedy = f"if the full weights beside it are merged already, move adapter_* away; if not, {remedy}"
     require("adapter_config.json" not in files, f"{name} is a LoRA adapter, or holds one; {remedy}")
     require("config.json" in files, f"{name} has no config.json: it is not a model, or its run has not finished")
     require({"model.safetensors", "model.safetensors.index.json"} - files, f"{name} has two sets of weights; keep one")
@@ -1316,10 +1394,11 @@ def fence(tokenizer: Tokenizer, text: str) -> str:
 def _lost_roles(tokenizer: Tokenizer, *roles: str) -> list[str]:
     """Those that the template passes over, in a chat with these roles."""
     chat = [{"role": role, "content": f'{{"name": "turn{at}_", "arguments": {{}}}}'} for at, role in enumerate(roles)]
-    with suppress(Exception):  # a template that objects does not pass over anything
+    with suppress(Exception):
         text = tokenizer.apply_chat_template(list(map(_as_tool_call, chat)), tokenize=False)
-        return [role for at, role in enumerate(roles) if f"turn{at}_" not in text]
-    return []
+        shown = set(re.findall(r"turn(\d+)_", text))
+        return [role for at, role in enumerate(roles) if str(at) not in shown]
+    return ["system"] if roles == ("system", "user") else []  # a template that objects passes over nothing else
 
 
 def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> str:
@@ -1327,6 +1406,10 @@ def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> s
     remedy = "use an instruct model, put a chat_template.jinja in its folder, or make the rows text with --convert"
     require(tokenizer.chat_template, f"the rows are chats, but {name} has no chat template; {remedy}")
     chat = [_as_tool_call(message, not _lost_roles(tokenizer, "user", "function_call")) for message in chat]
+    begins_with_system = [turn["role"] for turn in chat[:2]] == ["system", "user"]
+    if begins_with_system and vars(tokenizer).get("rules", RULES) > 3 and _lost_roles(tokenizer, "system", "user"):
+        _tell_once(f"the chat template of {name} has no system role, so that text begins the first user turn")
+        chat = [{**chat[1], "content": f"{chat[0]['content']}\n\n{chat[1]['content']}"}, *chat[2:]]
     for role in _lost_roles(tokenizer, *("function_call" if "tool_calls" in turn else turn["role"] for turn in chat)):
         _tell_once(f"warning: the chat template of {name} leaves out {role!r} turns; --convert can rewrite them")
     chat = [{**message, "content": fence(tokenizer, message["content"])} for message in chat]
@@ -1440,6 +1523,9 @@ def show_example(tokenizer: Tokenizer, rows: list[Row]) -> None:
     joins = [row.prompt[-1:] + row.responses[0][:1] for row in rows if row.responses and isinstance(row.prompt, str)]
     if count := sum(bool(re.fullmatch(r"\S\S", join)) for join in joins):
         say(f"warning: {count} of {len(rows)} prompts run into their responses with no space; none is added")
+    if tokenizer.chat_template and (count := sum(isinstance(row.prompt, str) for row in rows)):
+        remedy = "To use it, make each prompt a list of messages, as --convert examples/convert.py:as_chat does"
+        say(f"warning: the model has a chat template, which {count} of {len(rows)} rows do not use. {remedy}")
 
 
 def shorten(text: str, size: int) -> str:
@@ -1483,8 +1569,11 @@ def fit_prompt(
             return prompt, ids
         chat = as_chat(prompt)
         turns = [index for index, message in enumerate(chat) if message["role"] == "user"]
+        newer_half = chat[: turns[0]] + chat[turns[len(turns) // 2] :] if turns else chat
         if rules == 1 or len(turns) < 2 or measure(chat[: turns[0]] + chat[turns[-1] :])[1]:
             shorter = shorten_message(chat, range(len(chat)), excess, rules)
+        elif rules > 3 and measure([{**turn, "content": turn["content"][:100]} for turn in newer_half])[1]:
+            shorter = newer_half  # even abridged it is too long, so the older half can go at once
         elif any(len(message["content"]) > 200 for message in chat[turns[0] : turns[-1]]):
             shorter = shorten_message(chat, range(turns[0], turns[-1]), excess, rules)
         else:
@@ -1495,22 +1584,51 @@ def fit_prompt(
         prompt = shorter[0]["content"] if isinstance(prompt, str) else shorter
 
 
+def _bare_response(tokenizer: Tokenizer, response: str) -> str:
+    """Less the header that this template writes before a reply, and less the end token."""
+    text = response
+    if vars(tokenizer).get("rules") == 3:  # which took any such tag for a header
+        text = re.sub(r"\A<\S*(assistant|model)\S*\n+", "", text)
+    elif header := _reply_header(tokenizer):
+        text = text.removeprefix(header)
+    end_token = reply_frame(tokenizer).end_token
+    if end_token and text.rstrip().endswith(end_token):
+        text = text.rstrip().removesuffix(end_token)
+    return response if text == response else text  # a Reply keeps its other fields
+
+
+@cache
+def _reply_header(tokenizer: Tokenizer) -> str:
+    """The tag that opens the assistant's turn, with the rest of its line."""
+    with suppress(Exception):  # there is no template, or it writes no such tag
+        render = partial(tokenizer.apply_chat_template, as_chat("?"), tokenize=False)
+        return re.findall(r"\A<\S*\n+", render(add_generation_prompt=True).removeprefix(render()))[0]
+    return ""
+
+
+def _unrendered(tokenizer: Tokenizer, text: str) -> list[Record]:
+    """The chat that this template turns into this text, or nothing if there is none."""
+    undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
+    turns = []
+    for piece in undated(text).split(reply_frame(tokenizer).end_token or "\0")[:-1]:
+        opening = re.search(r"(system|user|assistant|model)(?:\S{0,40}?>\n*|\n+)", piece)
+        if opening and (content := piece[opening.end() :]):
+            turns.append({"role": opening[1], "content": content})
+    with suppress(Exception):  # no template, no turns, or roles that it refuses
+        rendered = tokenizer.apply_chat_template(_respelt(turns), tokenize=False, add_generation_prompt=True)
+        return _respelt(turns) if undated(text).strip() in undated(rendered) else []
+    return []
+
+
 def _without_markers(tokenizer: Tokenizer, row: Row) -> Row:
     """Undo what another tool has rendered: BOS, the chat template and the end token are ours to add."""
-    end = re.escape(reply_frame(tokenizer).end_token or "\0")
-    edges = re.compile(rf"\A<\S*(assistant|model)\S*\n+|{end}\s*\Z")  # of a reply
-    responses = [edges.sub("", text) if edges.search(text) else text for text in row.responses]
+    row = replace(row, responses=[_bare_response(tokenizer, response) for response in row.responses])
     *earlier, last = as_chat(row.prompt)
     text = last["content"].removeprefix(tokenizer.bos_token or "")
-    undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
-    turns = re.findall(rf"(?s)(system|user|assistant|model)(?:\S*?>\n*|\n+)(.*?){end}", undated(text))
-    chat = _respelt([{"role": role, "content": content} for role, content in turns if content])
-    with suppress(Exception):  # no template, no turns, or roles that it refuses
-        rendered = tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
-        if undated(text).strip() in undated(rendered):
-            return replace(row, prompt=earlier + chat, responses=responses)
+    if chat := _unrendered(tokenizer, text):
+        return replace(row, prompt=earlier + chat)
     is_text = isinstance(row.prompt, str) or (not earlier and text.startswith("[INST] "))  # Llama 2's are plain text
-    return replace(row, prompt=text if is_text else row.prompt, responses=responses)
+    return replace(row, prompt=text) if is_text else row
 
 
 def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Row]:
@@ -1589,29 +1707,36 @@ def _in_float32(module: nn.Module, *inputs: Any, **options: Any) -> Any:
         return type(module).forward(module, *inputs, **options)
 
 
-def _fit_precision(model: Model, tokenizer: Tokenizer) -> None:
-    """For bf16: keep as little in float32 as it takes for one text's gradient to be within 7% of the true one."""
+def _probe_gradient(model: Model, tokenizer: Tokenizer) -> Tensor:
+    """One text's gradient at the input embeddings, which every layer's rounding reaches."""
     ids = pad([tokenizer.encode("The ferry left late, as a lorry had broken down on the ramp. Nobody minded.")[-32:]])
-
-    @torch.enable_grad()
-    def gradient(bf16: bool) -> Tensor:  # at the input embeddings, which every layer's rounding reaches
-        inputs: list[Tensor] = []
-        hook = model.get_input_embeddings().register_forward_hook(lambda _, __, output: inputs.append(output))
-        with hook, torch.autocast(DEVICE.type, torch.bfloat16, bf16), _Widened(None if bf16 else torch.float32):
-            logits = model(ids).logits[0].float()
+    embedding = model.get_input_embeddings()
+    embedded: list[Tensor] = []
+    with torch.enable_grad(), embedding.register_forward_hook(lambda _, __, output: embedded.append(output)):
+        logits = model(ids).logits[0].float()
         loss = F.cross_entropy(logits[:-1], ids[0, 1:]) if logits.ndim > 1 else logits[0]
-        return torch.autograd.grad(loss, inputs[:1] or model.get_input_embeddings().weight)[0]
+    with torch.autocast(DEVICE.type, enabled=False):
+        return torch.autograd.grad(loss, embedded[:1] or embedding.weight)[0]
 
-    exact = gradient(bf16=False)
-    delicate = [m for m in model.modules() if "Attention" in type(m).__name__ or m is model.get_output_embeddings()]
+
+def _fit_precision(model: Model, probe: Callable[[], Tensor], what: str = "gradient") -> None:
+    """For bf16: keep as little in float32 as it takes for the probe's result to be within 7% of the true one."""
+    with _Widened(torch.float32):
+        exact = probe()
+    delicate = [part for part in model.modules() if "Attention" in type(part).__name__]
+    delicate += filter(None, [model.get_output_embeddings()])
     for parts, modules in (("the attention blocks and the output layer", delicate), ("all layers", model.modules())):
+        with torch.autocast(DEVICE.type, torch.bfloat16), _Widened(None):
+            verdict = "no" if (probe() - exact).norm() <= 0.07 * exact.norm() else "yes"
+
+        # The first rank to get here decides for all, and a resumed run keeps its earlier verdict.
         key = str(stable_hash(parts, [parameter.flatten()[:4].tolist() for parameter in model.parameters()]))
-        verdict = "no" if (gradient(bf16=True) - exact).norm() <= 0.07 * exact.norm() else "yes"
-        if dist.is_initialized():  # the first rank to get here decides for all
+        if dist.is_initialized():
             verdict = dist.distributed_c10d._get_default_store().compare_set(key, "", verdict).decode()
         if _NEEDS_FLOAT32.setdefault(key, verdict) == "no":
             return
-        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its gradient over 7% off")
+
+        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its {what} over 7% off")
         model.float().kept_in_float32 = parts
         for module in modules:
             module.forward = partial(_in_float32, module)
@@ -1628,7 +1753,7 @@ def load_policy(name: str, tokenizer: Tokenizer, args: Args | None = None, wait:
         own = model(pad([[1, 2]]), use_cache=False).logits[0]
     require(torch.allclose(ours, own, rtol=1e-3, atol=1e-3), f"{name}: logits are not finite, or rescaled by the model")
     if args and uses_bf16(args):
-        _fit_precision(model, tokenizer)
+        _fit_precision(model, partial(_probe_gradient, model, tokenizer))
 
     # Of the checkpoint's sampling defaults, only the end tokens are kept.
     listed = model.generation_config.eos_token_id
@@ -2148,9 +2273,25 @@ class RewardModel:
         self.bias = 0.0 if self.head.bias is None else (self.mix @ self.head.bias.float()).item()
         self.bias -= getattr(config, "reward_mean", 0.0)
         if uses_bf16(args) and not getattr(config, "quantization_config", None):
-            _fit_precision(self.model, self.tokenizer)
+            if self.is_decoder:
+                can_share_prompt(self.model)  # its own test must not run inside the probe
+            _fit_precision(self.model, self._probe, "advantages")
+            self.take_counts()
         if not wait:
             self.move_to_device()
+
+    @torch.no_grad()
+    def _probe(self) -> Tensor:
+        """A gold's centred scores, or what SignCert leaves of a proxy's advantages where all responses are alike."""
+        is_proxy = hasattr(self.args, "quantile")
+        prompt = "The ferry was due at ten." if is_proxy else "When did the ferry leave?"
+        endings = ["late", "early", "on time", "at noon", "without us", "in the rain", "half empty", "an hour ago"]
+        group = self.encode_group(prompt, [f" It left {ending}." for ending in endings])
+        features = self.features([group])[0].double()
+        centred = features - features.mean(0)
+        advantages = centred @ (self.mix.to(DEVICE).double() @ self.head.weight.double())
+        distance = centred.norm(dim=1).clamp(min=1e-30)
+        return advantages.abs() - (advantages.abs() / distance).quantile(0.4) * distance if is_proxy else advantages
 
     def encoder_context(self, num_positions: int) -> int:
         """RoBERTa's positions start after its pad id, so 514 of them hold 512 tokens."""
@@ -2233,6 +2374,16 @@ class RewardModel:
             features = map_by_length(self.features, groups, lengths, self.args.micro_batch_size)
         weight = (self.mix.to(DEVICE)[:, None] * self.head.weight).sum(0)  # as it is now: studies perturb the head
         return [(((h * weight).sum(-1) + self.bias).cpu(), h.to("cpu", copy=True)) for h in features]
+
+    def score_groups(self, groups: list[Record], **_: Any) -> list[tuple[Tensor, Tensor]]:
+        scored = self([(group["prompt"], group["responses"]) for group in groups])
+        return [(rewards.where(rewards.isfinite(), math.inf), h) for rewards, h in scored]  # NaN would mean "no score"
+
+    def take_counts(self) -> dict[str, int]:
+        """What was cut to fit the context, since the last call."""
+        counts = {"prompts_shortened": self.num_shortened, "responses_cut": self.num_cut}
+        self.num_shortened = self.num_cut = 0
+        return counts
 
 
 # ---- The gold ----
@@ -2365,7 +2516,7 @@ class Judge:
 
 
 def model_scores(model: RewardModel, groups: list[Record]) -> list[float]:
-    model.num_shortened = model.num_cut = 0
+    model.take_counts()
     scored = model([(group["prompt"], group["responses"]) for group in groups])
     if model.num_shortened or model.num_cut:
         counts = f"shortened {model.num_shortened} prompts and cut {model.num_cut} responses"
@@ -2373,41 +2524,80 @@ def model_scores(model: RewardModel, groups: list[Record]) -> list[float]:
     return [score for rewards, _ in scored for score in rewards.tolist()]
 
 
-def _call_by_name(function: Callable[..., Any], columns: Record, given: Record) -> Any:
-    """Its first two parameters get the prompts and the responses, unless their names say otherwise."""
-    signature = inspect.signature(function)
-    kinds = {name: parameter.kind.name for name, parameter in signature.parameters.items()}
-    first = [name for name, kind in kinds.items() if "POSITIONAL" in kind for _ in range(1 + ("VAR" in kind))][:2]
-    takes_all = "VAR_KEYWORD" in kinds.values()
-    is_for_trl = takes_all and (len(first) < 2 or bool({"completions", "completion_ids"} & kinds.keys()))
+def _arguments_for(function: Callable[..., Any], columns: Record, given: Record) -> tuple[list[Any], Record]:
+    """What to pass by position, and what by name. `given` is what we offer beside the dataset's columns."""
+    kinds = {name: parameter.kind.name for name, parameter in inspect.signature(function).parameters.items()}
+    leading = [name for name, kind in kinds.items() if "POSITIONAL" in kind][:2]
+    if leading and kinds[leading[-1]] == "VAR_POSITIONAL":  # *args takes both the prompts and the responses
+        leading = [*leading, leading[-1]][:2]
+    takes_any_name = "VAR_KEYWORD" in kinds.values()
+    is_for_trl = takes_any_name and (len(leading) < 2 or "completions" in kinds or "completion_ids" in kinds)
+
+    # The leading parameters get what their names say. With names that say nothing, they get the texts in order.
     known = columns | given if is_for_trl else given
-    places = ["responses", "prompts"] if re.match("response|completion", "".join(first)) else ["prompts", "responses"]
-    slots = first if {*first} <= known.keys() else [*first, ""]  # an unknown name cannot do without the other
-    inputs = [known.get(name, given[place]) for name, place in zip(slots, places, strict=False)]
-    wanted = {*kinds, *(known if is_for_trl else columns if takes_all else ())} - {*first}
-    options = {name: value for name, value in (columns | given).items() if name in wanted}
-    with explained(f"cannot call a function of {signature} with any of {sorted(columns | given)}"):
-        signature.bind(*inputs, **options)
+    texts = [given["prompts"], given["responses"]]
+    if leading and leading[0].startswith(("response", "completion")):
+        texts.reverse()
+    inputs = [known.get(name, text) for name, text in zip(leading, texts, strict=False)]
+    if len(leading) == 1 and leading[0] not in known:  # it may mean either, so the call must fail
+        inputs = texts
+
+    wanted = set(kinds)
+    if takes_any_name:
+        wanted.update(known if is_for_trl else columns)
+    return inputs, {name: value for name, value in (columns | given).items() if name in wanted - set(leading)}
+
+
+_event_loop = cache(asyncio.new_event_loop)  # one for all calls, since a function's locks and clients are tied to it
+_WANTS_MESSAGES: list[Any] = []  # functions that took text without an error, and then scored it all alike
+
+
+def _call_by_name(function: Callable[..., Any], columns: Record, given: Record) -> list[float]:
+    inputs, options = _arguments_for(function, columns, given)
+    with explained(f"cannot call a function of {inspect.signature(function)} with any of {sorted(columns | given)}"):
+        inspect.signature(function).bind(*inputs, **options)
     returned = function(*inputs, **options)
-    return asyncio.run(returned) if inspect.iscoroutine(returned) else returned
+    if inspect.isawaitable(returned):
+        returned = _event_loop().run_until_complete(returned)
+    with explained("a gold or reward function must return a list of numbers"):
+        assert not isinstance(returned, dict | set | str | bytes), f"it gave a {type(returned).__name__}"
+        return [math.nan if score is None else float(score) for score in returned]
+
+
+def _as_text_or_messages(function: Any, call: Callable[[Any], list[float]], texts: Any, messages: Any) -> list[float]:
+    """A function of (prompts, completions) may want either. It gets text, unless it can make nothing of that."""
+    try:
+        scores = call(texts)
+    except Exception:
+        return call(messages)
+    say_once("the function accepts its completions as text; to get messages, make that its first parameter")
+    with suppress(Exception, SystemExit):
+        if len(set(map(str, scores))) == 1 and len(set(map(str, others := call(messages)))) > 1:
+            _tell_once("the function scores all texts alike, but not messages, so it gets messages from now on")
+            _WANTS_MESSAGES.append(function)
+            return others
+    return scores
 
 
 def function_scores(function: Callable[..., Any], groups: list[Record], **extras: Any) -> list[float]:
     """FUNCTION(prompts, responses) or a reward function for TRL, with any of the rows' columns. None becomes NaN."""
-    owners = [group for group in groups for _ in group["responses"]]
+    owners = [group for group in groups for _ in group["responses"]]  # of each response
     texts = [response for group in groups for response in group["responses"]]
-    aliases = {alias: name for name in groups[-1].get("columns", {}) for alias in (column_name(name), name)}
-    columns = {alias: [group.get("columns", {}).get(name) for group in owners] for alias, name in aliases.items()}
+    messages = [[{"role": "assistant", "content": text}] for text in texts]
     given = {"prompts": [group["prompt"] for group in owners], "responses": texts, **extras}
-    replies = texts if isinstance(owners[0]["prompt"], str) else [[{"role": "assistant", "content": t}] for t in texts]
-    returned = None
-    if replies is not texts and list(inspect.signature(function).parameters)[1:2] == ["completions"]:
-        with suppress(Exception):  # it may want text, or TRL's messages
-            returned = list(_call_by_name(function, columns, given | {"completions": texts}))
-            say_once("the function accepts its completions as text; to get messages, make that its first parameter")
-    returned = returned or _call_by_name(function, columns, given | {"completions": replies})
-    with explained("a gold or reward function must return numbers"):
-        scores = [math.nan if score is None else float(score) for score in returned]
+    columns = {}
+    for name in groups[-1].get("columns", {}):
+        columns[name] = columns[column_name(name)] = [group.get("columns", {}).get(name) for group in owners]
+
+    def call(completions: list[Any]) -> list[float]:
+        return _call_by_name(function, columns, given | {"completions": completions})
+
+    if isinstance(owners[0]["prompt"], str):
+        scores = call(texts)
+    elif list(inspect.signature(function).parameters)[1:2] == ["completions"] and function not in _WANTS_MESSAGES:
+        scores = _as_text_or_messages(function, call, texts, messages)
+    else:
+        scores = call(messages)
     require(len(scores) == len(owners), f"the function gave {len(scores)} scores for {len(owners)} responses")
     return scores
 

@@ -16,6 +16,7 @@ import asyncio
 import atexit
 import copy
 import csv
+import fcntl
 import gc
 import glob
 import hashlib
@@ -40,7 +41,7 @@ import traceback
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, fields, make_dataclass, replace
 from datetime import timedelta
 from functools import cache, lru_cache, partial
@@ -102,6 +103,8 @@ class Args:
     """The model to start from, and the KL reference: a checkpoint folder or Hub id."""
     reward_model: str = "runs/rm"
     """The proxy: train_rm.py's output, any sequence classifier (MODEL or MODEL:LABEL), or FILE.py:FUNCTION."""
+    extra_reward: tuple[str, ...] = field(default=(), kw_only=True)
+    """Rules whose scores are added to the proxy's, each as FILE.py:FUNCTION or FILE.py:FUNCTION:WEIGHT."""
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"
     """A Hub id (ID or ID:CONFIGURATION), folder, glob, or a JSON Lines, JSON, Parquet or CSV file or URL."""
     split: str = "train"
@@ -126,6 +129,8 @@ class Args:
     """β. At 0 no reference model is loaded, and no KL is logged."""
     kl_in: Literal["loss", "reward"] = field(default="loss", kw_only=True)
     """Where the KL penalty goes. loss is as in the authors' code. reward has the gradient of E[r] - β KL."""
+    target_kl: float | None = field(default=None, kw_only=True)
+    """Choose β at each step, so that the KL settles at so many nats a token. It replaces --kl-coef and --kl-in."""
 
     # The training
     prompts_per_step: int = 32
@@ -195,6 +200,26 @@ class Rollout:
 AdvantageStep = Callable[[Any, Rollout, "RewardModel"], Tensor]  # (args, rollout, proxy) -> [B, K]
 
 
+class _FunctionReward:
+    """A user's function, which scores groups as a RewardModel does. It has no features, so D is 0."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def score_groups(self, groups: list[Record], **extras: Any) -> list[tuple[Tensor, Tensor]]:
+        ids = [ids for group in groups for ids in group["ids"]]
+        scores = function_scores(self.function, groups, completion_ids=ids, **extras)
+        return [(rewards, torch.zeros(len(rewards), 0)) for rewards in torch.tensor(scores).view(len(groups), -1)]
+
+    def take_counts(self) -> dict[str, int]:
+        return {}
+
+
+def _as_reward(proxy: Any) -> Any:
+    """A reward model as it is, or a function with the same interface."""
+    return proxy if hasattr(proxy, "score_groups") else _FunctionReward(proxy)
+
+
 def load_proxy(args: Args) -> Any:
     """A RewardModel, or the user's function."""
     if not re.search(r"\.py(:\w*)?$", args.reward_model):
@@ -203,23 +228,65 @@ def load_proxy(args: Args) -> Any:
     return load_function(args.reward_model, "--reward-model")
 
 
-def _score(proxy: Any, extras: Record, groups: list[Record]) -> list[tuple[Tensor, Tensor]]:
-    """Each group's rewards [K] and features [K, D]. A function has no features, so D is 0."""
-    if hasattr(proxy, "head"):
-        return proxy([(group["prompt"], group["responses"]) for group in groups])
-    ids = [ids for group in groups for ids in group["ids"]]
-    table = torch.tensor(function_scores(proxy, groups, completion_ids=ids, **extras)).view(len(groups), -1)
-    return [(rewards, torch.zeros(len(rewards), 0)) for rewards in table]
+def split_weight(rule: str) -> tuple[str, float]:
+    """From a value of --extra-reward to its FILE.py:FUNCTION and its weight."""
+    parts = re.fullmatch(r"(.+\.py:\w+)(?::([-+]?\d*\.?\d+(?:e[-+]?\d\d?)?))?", rule)
+    if not parts:
+        raise SystemExit(f"error: --extra-reward {rule} must be FILE.py:FUNCTION or FILE.py:FUNCTION:WEIGHT")
+    return parts[1], float(parts[2] or 1)
+
+
+@cache
+def _load_rules(rules: tuple[str, ...]) -> dict[str, tuple[_FunctionReward, float]]:
+    """Each --extra-reward and its weight, under the name that it is logged by."""
+    loaded = {}
+    for number, (source, weight) in enumerate(map(split_weight, rules), 1):
+        name = f"reward_of_{number}_{source.rpartition(':')[2]}"
+        loaded[name] = _FunctionReward(load_function(source, "--extra-reward")), weight
+    return loaded
 
 
 def _split_off_reference(args: Args, policy: Model) -> Model | None:
     """A frozen copy of the policy. With LoRA it shares the policy's weights, and only the policy gets adapters."""
+    is_needed = args.kl_coef or args.target_kl
     if not args.lora_rank:
-        return freeze(copy.deepcopy(policy), args) if args.kl_coef else None
+        return freeze(copy.deepcopy(policy), args) if is_needed else None
     shared = {id(parameter): parameter for parameter in _freeze_base(policy, args).parameters()}
-    reference = copy.deepcopy(policy, shared) if args.kl_coef else None
+    reference = copy.deepcopy(policy, shared) if is_needed else None
     _add_lora(policy, args)
     return reference
+
+
+def _fill_unscored(rewards: Tensor, metrics: dict[str, float]) -> Tensor:
+    """A function may give no score. That response gets its group's mean, and so no advantage."""
+    if not rewards.isnan().any():
+        return rewards
+    say_once("warning: the function gave None or NaN for some responses, which get no advantage; see unscored")
+    metrics["unscored"] = metrics.get("unscored", 0) + rewards.isnan().sum().item()
+    group_means = rewards.nanmean(1, keepdim=True).nan_to_num(posinf=math.inf)  # 0 where a group has no score
+    return torch.where(rewards.isnan(), group_means, rewards)
+
+
+def _score(args: Args, proxy: Any, groups: list[Record], step: int, metrics: Record) -> tuple[Tensor, Tensor]:
+    """Rewards [B, K] and features [B, K, D]. The rules do not depend on the head, so the certificate stays exact."""
+    extras = {  # what TRL offers a reward function
+        "trainer_state": SimpleNamespace(global_step=max(step - 1, 0), max_steps=args.max_steps),
+        "log_metric": partial(_log_users_metric, metrics),
+        "log_extra": lambda *_: None,
+    }
+
+    def scores_of(reward: Any) -> list[Tensor]:
+        scored = map_ranks(partial(reward.score_groups, **extras), groups)
+        return [torch.stack(tensors) for tensors in zip(*scored, strict=True)]
+
+    rewards, features = scores_of(_as_reward(proxy))
+    if args.extra_reward:
+        metrics["reward_of_proxy"] = rewards.nanmean().nan_to_num().item()
+    for name, (rule, weight) in _load_rules(tuple(args.extra_reward)).items():
+        part = weight * _fill_unscored(scores_of(rule)[0], metrics)
+        metrics[name] = part.mean().item()
+        rewards = rewards + part
+    return rewards, features
 
 
 def roll_out(args: Args, sampler: Sampler, proxy: RewardModel, rows: list[Row], step: int) -> Rollout:
@@ -232,18 +299,10 @@ def roll_out(args: Args, sampler: Sampler, proxy: RewardModel, rows: list[Row], 
     with timed(metrics, "reward"):
         texts = [[sampler.text(ids, row.prompt) for ids in group] for row, group in zip(rows, completions, strict=True)]
         groups = [{**vars(row), "responses": texts[at], "ids": completions[at]} for at, row in enumerate(rows)]
-        state = SimpleNamespace(global_step=max(step - 1, 0), max_steps=args.max_steps)
-        extras = {"trainer_state": state, "log_metric": metrics.__setitem__, "log_extra": lambda *_: None}  # as in TRL
-        scored = map_ranks(partial(_score, proxy, extras), groups)
-    rewards, features = (torch.stack(tensors) for tensors in zip(*scored, strict=True))
+        rewards, features = _score(args, proxy, groups, step, metrics)
     finished = torch.tensor([[sampler.finished(ids) for ids in group] for group in completions])
-    rewards = rewards - args.missing_eos_penalty * ~finished
-    if not hasattr(proxy, "head") and rewards.isnan().any():
-        say_once("warning: the function gave None or NaN for some responses, which get no advantage; see unscored")
-        metrics["unscored"] = rewards.isnan().sum().item()
-        group_means = rewards.nanmean(1, keepdim=True).nan_to_num(posinf=math.inf)  # 0 where a group has no score
-        rewards = torch.where(rewards.isnan(), group_means, rewards)
-    require(rewards.isfinite().all(), f"the reward model gave a reward that is not finite at step {step}")
+    rewards = _fill_unscored(rewards - args.missing_eos_penalty * ~finished, metrics)
+    require(rewards.isfinite().all(), f"the reward model or a function gave a reward that is not finite at step {step}")
     samples = getattr(sampler, "samples", []) if sampler.engine else None
     return Rollout(rows, completions, texts, finished, rewards, features, metrics | health(sampler, proxy), samples)
 
@@ -259,6 +318,24 @@ def compute_advantages(args: Args, rollout: Rollout, proxy: RewardModel) -> Tens
     if args.method == "signcert":
         return signcert_advantages(advantages, rollout.features, args.quantile, args.eps, args.eps_scope, args.clamp)
     return advantages
+
+
+def aim_at_target(args: Any, history: list[Record], rollout: Rollout, advantages: Tensor) -> Any:
+    """The flags for this step, with the β that --target-kl asks for. `history` holds the earlier steps' metrics."""
+    if not args.target_kl:
+        return args
+    lengths = [len(ids) for group in rollout.completions for ids in group]
+    first_length = history[0]["length"] if history else fmean(lengths)  # so that padding earns no budget
+    budget = args.target_kl * first_length
+    spent = 0.0  # a moving average of the KL, since one batch's is noisy
+    for earlier in history:
+        spent = (spent + earlier["kl"]) / 2
+
+    # For Gaussian rewards with spread σ, the best policy at β has KL = σ² / 2β². A miss scales it, up to ninefold.
+    ideal = advantages.square().mean().sqrt().item() / math.sqrt(2 * budget)
+    kl_coef = ideal * min(max(spent, 0) / budget, 3) ** 2
+    rollout.metrics.update(kl_coef=kl_coef, kl_budget=budget)
+    return replace(args, kl_coef=kl_coef, kl_in="reward")
 
 
 def token_losses(logprobs: Tensor, old: Tensor, reference: Tensor, advantages: Tensor, kl_coef: float) -> Tensor:
@@ -328,11 +405,14 @@ def policy_pass(
 
 def main(args: Args, advantage_step: AdvantageStep = compute_advantages) -> None:
     require(args.group_size > 1, "--group-size must be 2 or more: one completion has no advantage")
+    if advantage_step is not compute_advantages:
+        args = _named_after(args, advantage_step)
 
     def learn(training: Training, sampler: Sampler, proxy: Any, reference: Model | None, rollout: Rollout) -> Record:
         with timed(rollout.metrics, "advantage"):
             advantages = advantage_step(args, rollout, proxy)  # centre, then SignCert
-        logprobs, kl = policy_pass(args, sampler, reference, rollout, advantages)  # loss and gradient
+        step_args = aim_at_target(args, training.history, rollout, advantages)
+        logprobs, kl = policy_pass(step_args, sampler, reference, rollout, advantages)  # loss and gradient
         return describe(args, rollout, advantages, logprobs, kl)
 
     train(args, learn, Training)
@@ -341,25 +421,28 @@ def main(args: Args, advantage_step: AdvantageStep = compute_advantages) -> None
 def train(args: Args, learn: Callable[..., Record], make_training: Callable[[Any, Model, int], Training]) -> None:
     """The RL loop. `learn` adds a rollout's gradient to the policy, and returns the step's metrics."""
     start(args)
-    require(args.quantile <= 1, f"--quantile must be between 0 and 1, not {args.quantile}")
-    require(args.temperature > 0, "--temperature must be above 0")
+    _check_rewards(args)
+    if learn.__module__ != __name__:
+        args = _named_after(args, learn)
     tokenizer, _, _ = load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, rules_of(args), "train")
     rows, held_out = load_rows(args, partial(parse_example, need_response=False))
     rows = encode_prompts(tokenizer, rows, args.max_prompt_tokens)
     held_out = encode_prompts(tokenizer, held_out[: args.sample_prompts], args.max_prompt_tokens)
     show_example(tokenizer, rows)
     proxy = load_proxy(args)
+    rules = {f"extra_reward #{number}": split_weight(rule)[0] for number, rule in enumerate(args.extra_reward, 1)}
     results = f"{_SAVED} metrics.jsonl samples.jsonl summary.json {_kept_models(args)}"
-    open_output(args, (row.prompt for row in rows), results, _CHECKPOINTS)
+    open_output(args, (row.prompt for row in rows), results, _CHECKPOINTS, **rules)
 
     policy = load_policy(args.policy, tokenizer, args, wait=bool(args.lora_rank))
     reference = _split_off_reference(args, policy)  # before a resume moves the policy
     training = make_training(args, policy, args.max_steps)
+    is_logged = len(training.history) == training.step
+    require(is_logged or not args.target_kl, "--target-kl resumes from metrics.jsonl, which lacks some steps")
     sampler = Sampler(args, policy, tokenizer, 8 * args.micro_batch_size)
     if _lacks_samples(args, training.step):
         save_samples(args, sampler, proxy, reference, held_out, training.step)
 
-    history = []
     for step in training.steps():
         began = time.perf_counter()
         prompts = batch_at(rows, step, args.prompts_per_step, args.seed)
@@ -369,8 +452,7 @@ def train(args: Args, learn: Callable[..., Record], make_training: Callable[[Any
             metrics["grad_norm"] = training.update(args.learning_rate)
 
         training.log({**metrics, "time_step": time.perf_counter() - began})
-        history.append(metrics["signal_kept"])
-        warn_of_low_signal(history)
+        _warn_of_no_learning(args, training.history)
         keep = args.keep_every and step % args.keep_every == 0
         if keep or step % args.sample_every == 0 or step == args.max_steps:
             save_samples(args, sampler, proxy, reference, held_out, step)
@@ -380,7 +462,36 @@ def train(args: Args, learn: Callable[..., Record], make_training: Callable[[Any
     close_engines()
 
 
-# ---- What the stage reports ----
+# ---- What the stage checks and reports ----
+
+_OUR_METRICS = r"""(?x) step | reward | reward_of_.* | kl | kl_coef | kl_budget | kl_from_anchor | entropy | length
+    | unfinished | eps | radius_p\d+ | reversed_signs | signal_kept | flat_groups | grad_norm | unscored | unsupported
+    | value_loss | proxy_prompts_shortened | proxy_responses_cut | logprob_gap | weights_cut
+    | time_(sample|reward|advantage|reference|policy|update|step)"""
+
+
+def _check_rewards(args: Args) -> None:
+    """Of a repeated flag, only the last value counts."""
+    typed = [word.partition("=")[0].replace("_", "-") for word in sys.argv]
+    if typed.count("--reward-model") > 1:
+        say(f"warning: only the last --reward-model, {args.reward_model}, is used; --extra-reward adds further rewards")
+    require(typed.count("--extra-reward") < 2, "pass --extra-reward once, with all the rules after it")
+    _load_rules(tuple(args.extra_reward))
+
+
+def _named_after(args: Args, function: Any) -> Args:
+    """A user's own method leaves --method at one of ours, so args.json also gets the name of what really ran."""
+    args = copy.copy(args)
+    if args.method in ("signcert", "drgrpo"):
+        vars(args)["own_method"] = getattr(function, "__name__", type(function).__name__)
+    return args
+
+
+def _log_users_metric(metrics: dict[str, float], name: str, value: float) -> None:
+    if re.fullmatch(_OUR_METRICS, name):
+        say_once(f"warning: {name} is one of the trainer's own metrics, so the function's is logged as function_{name}")
+        name = f"function_{name}"
+    metrics[name] = value
 
 
 @contextmanager
@@ -395,10 +506,8 @@ def timed(metrics: dict[str, float], phase: str) -> Iterator[None]:
 def health(sampler: Sampler, proxy: RewardModel) -> dict[str, float]:
     """What the proxy had to cut since the last call, and how far vLLM is from the policy."""
     metrics = {"logprob_gap": max(gather(sampler.logprob_gap))} if sampler.engine else {}
-    if hasattr(proxy, "head"):
-        metrics["proxy_prompts_shortened"] = sum(gather(proxy.num_shortened))
-        metrics["proxy_responses_cut"] = sum(gather(proxy.num_cut))
-        proxy.num_shortened = proxy.num_cut = 0
+    for name, count in _as_reward(proxy).take_counts().items():
+        metrics[f"proxy_{name}"] = sum(gather(count))
     if metrics.get("proxy_responses_cut"):
         say_once("warning: the proxy sees only the start of some responses; lower --max-new-tokens")
     return metrics
@@ -419,16 +528,27 @@ def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor,
         **{f"radius_p{percent}": radius.quantile(percent / 100) for percent in percents},
         "reversed_signs": (advantages * nominal.sign() < -1e-5).float().mean(),
         "signal_kept": (advantages * nominal).sum() / nominal.square().sum() if nominal.any() else 1.0,
+        "flat_groups": (nominal == 0).all(1).float().mean(),
         "eps": 0.0,
     }
-    if not args.kl_coef:
+    if not (args.kl_coef or args.target_kl):
         del metrics["kl"]
-    if args.method == "signcert":
+    if args.method == "signcert" and not hasattr(args, "own_method"):
         adaptive = radius.quantile(args.quantile, dim=1 if args.eps_scope == "group" else None).mean()
         metrics["eps"] = adaptive if args.eps is None else args.eps
     if rollout.samples is not None:
         metrics["weights_cut"] = sum(gather(rollout.metrics.pop("weights_cut", 0))) / num_tokens
     return {name: float(value) for name, value in {**metrics, **rollout.metrics}.items()}
+
+
+def _warn_of_no_learning(args: Args, history: list[Record]) -> None:
+    recent = history[-10:]
+    warn_of_low_signal([metrics.get("signal_kept", 1.0) for metrics in recent])
+    if len(recent) == min(10, args.max_steps) and all(metrics.get("flat_groups") == 1 for metrics in recent):
+        say_once(
+            f"warning: for {len(recent)} steps the reward was the same for all responses to each prompt, so there is "
+            "no advantage to learn from. Try the reward on the responses in samples.jsonl, or give partial credit"
+        )
 
 
 def warn_of_low_signal(history: list[float]) -> None:
@@ -510,7 +630,7 @@ Tokenizer = Any
 Config = Any
 
 HEADINGS = {  # of --help. Any other flag is a setting
-    "input and output": "model policy reward_model run_dir dataset split convert gold output_dir",
+    "input and output": "model policy reward_model extra_reward run_dir dataset split convert gold output_dir",
     "setting": "",
     "saving": "resume overwrite save_every keep_every track",
     "machine": "micro_batch_size gradient_checkpointing precision engine vllm_memory judge_concurrency",
@@ -526,7 +646,8 @@ def launch(main: Callable[[Any], None], kind: Any, description: str | None) -> N
         show_help(kind, description)
     args = tyro.cli(kind, description=description)
     try:
-        main(args)
+        with _ON_LEAVING:
+            main(args)
     except (Exception, SystemExit) as error:
         if re.search("out of memory|allocate memory", str(error)) or isinstance(error, MemoryError):
             savers = [flag(name) for name in ("gradient_checkpointing", "lora_rank") if not getattr(args, name, True)]
@@ -582,6 +703,10 @@ def check_flags(args: Args) -> None:
         least = 1 if is_count else 0
         if isinstance(value, int | float) and not option.metadata.get("signed"):
             require(least <= value < math.inf, f"{flag(option.name)} must be {least} or more, not {value}")
+        if option.name in ("quantile", "warmup_ratio", "vllm_memory", "gamma", "gae_lambda"):
+            require(value <= 1, f"{flag(option.name)} must be between 0 and 1, not {value}")
+        if option.name == "target_kl" or (option.name == "temperature" and option.default):  # eval.py may be greedy
+            require(value != 0, f"{flag(option.name)} must be above 0")
         if option.name in ("engine", "track") and value in ("vllm", "wandb", "tensorboard"):
             require(importlib.util.find_spec(value), f"{value} is not installed: pip install {value}")
 
@@ -675,11 +800,13 @@ def batches(items: list[Any], size: int) -> list[list[Any]]:
 
 # The version of the rules that choose the held-out rows, shorten prompts and encode text. A run or a reward model
 # keeps the rules that it began with, and one that records none has rules 1.
-RULES = 3
+RULES = 4
 _HOW_IT_RUNS = HEADINGS["saving"].split() + HEADINGS["machine"].split()
 FREE_FLAGS = {"convert", "output_dir", *_HOW_IT_RUNS} - {"precision", "engine"}  # a run may continue with other values
 MODEL_FILES = ["config.json", "generation_config.json", "tokenizer*", "vocab.*", "*_tokens*.json", "*.jinja"]
 _CHECKPOINTS = "checkpoint-" + 8 * "[0-9]"  # a glob that spares those of other trainers
+_ON_LEAVING = ExitStack()  # what to do in the output folder when the run ends, however it ends
+atexit.register(_ON_LEAVING.close)
 
 
 def stable_hash(*values: Any) -> int:
@@ -707,7 +834,7 @@ def earlier_run(args: Args) -> Record:
 
 
 def rules_of(args: Args) -> int:
-    saved = [*args.output_dir.glob(_CHECKPOINTS), *args.output_dir.glob("partial-*.jsonl")]
+    saved = _matching(args.output_dir, f"{_CHECKPOINTS} partial-*.jsonl")
     return earlier_run(args).get("rules", 1) if saved and earlier_run(args) and not args.overwrite else RULES
 
 
@@ -751,18 +878,52 @@ def fingerprint(name: str) -> int | None:
     return None
 
 
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Refuse a folder that another process writes to. The system drops the lock with its process, even in a crash."""
+    with explained(f"cannot write to {folder}"):
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("a")
+    with lock:
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            is_held = isinstance(error, BlockingIOError | PermissionError)
+            require(not is_held, f"another run is writing to {folder}; wait for it, or choose another --output-dir")
+            say(f"warning: {folder} cannot be locked, so a second run in it would not be refused")
+        yield
+
+
+def _settle_overwrite(folder: Path, result: str, progress: str) -> None:
+    """The run that --overwrite set aside goes once the new one is finished, and comes back if that saved nothing."""
+    aside = folder / ".replaced"
+    if _matching(folder, result.split()[0]):
+        remove([aside])
+    elif aside.exists() and not _matching(folder, progress):
+        remove(_matching(folder, result))
+        for path in [path for path in aside.rglob("*") if not path.is_dir()]:
+            os.renames(path, folder / path.relative_to(aside))
+
+
+def _matching(folder: Path, globs: str) -> list[Path]:
+    return [path for pattern in globs.split() for path in folder.glob(pattern)]
+
+
 def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **models: str | None) -> None:
     """Refuse to lose `result` files, or to continue `progress` files that other inputs made. Then write args.json."""
+    _ON_LEAVING.close()
     folder = args.output_dir
-    written = [path for pattern in f"{result} {progress}".split() for path in folder.glob(pattern)]
-    finished = list(folder.glob(result.split()[0]))  # both are lists of globs, and this file is written last
-    saved = [path for path in written if any(map(path.match, progress.split()))]
+    aside = folder / ".replaced"
+    written = _matching(folder, f"{result} {progress}")  # both are lists of globs
     models = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | models
-    at_risk = {path.resolve() for path in (folder, *written)}
+    at_risk = {path.resolve() for path in (folder, aside, *aside.rglob("*"), *written)}
     for source in itertools.chain(filter(None, models.values()), *data_files(args.dataset).values()):
         require(Path(source).resolve() not in at_risk, f"{source} is an input; choose another --output-dir")
     is_ours = earlier_run(args).get("stage") == Path(__file__).stem if earlier_run(args) else not written
     require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
+    map_ranks(lambda _: [_ON_LEAVING.enter_context(sole_writer(folder))], [None])  # one item, so rank 0 does it
+    finished = _matching(folder, result.split()[0])  # this file is written last
+    saved = _matching(folder, progress)
     check_nothing_is_lost(args, finished, saved)
 
     ours = {name: fingerprint(source) for name, source in models.items() if source and RANK == 0}
@@ -781,10 +942,15 @@ def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **m
 
     gather(None)  # every rank has looked before the first one writes
     if RANK == 0:
-        with explained(f"cannot write to {folder}"):
-            folder.mkdir(parents=True, exist_ok=True)
-            if args.overwrite:
-                remove(written)
+        if args.overwrite and (finished or not aside.exists()):  # else the run that is already aside is worth more
+            remove([aside])
+            for path in _matching(folder, f"{result} {progress} args.json"):
+                os.renames(path, aside / path.relative_to(folder))
+        elif args.overwrite:
+            remove(written)
+        if aside.exists():
+            say(f"the run that this one replaces waits in {aside}, until this one is finished")
+        _ON_LEAVING.callback(_settle_overwrite, folder, result, progress)
         write_jsonl(folder / "args.json", [record if args.overwrite else earlier_run(args) | record])
     gather(None)
 
@@ -984,6 +1150,8 @@ def split_kind(name: str) -> str | None:
 
 def data_files(source: str) -> dict[str, list[str]]:
     """The files of a folder or a glob, by split. A file whose name gives no split is for training."""
+    if Path(source).is_file():  # whatever characters its name has
+        return {"train": [source]}
     if Path(source).is_dir():
         root = source
         paths = [str(path) for path in Path(source).rglob("*") if DATA_FILE.search(path.name)]
@@ -1327,17 +1495,29 @@ def parse_example(record: Record, need_response: bool = True) -> Row:
 def _respelt(value: Any) -> Any:
     """A chat that is written as JSON text, or with roles such as "User" and "model", in the usual form."""
     roles = {role: role for role in ("system", "user", "assistant", "tool")} | {"model": "assistant", "ai": "assistant"}
-    with suppress(ValueError, TypeError, KeyError, AttributeError):  # it is no chat
+    with suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):  # it is no chat
         chat = json.loads(value) if isinstance(value, str) else value
         return [turn | {"role": (roles | ROLES)[turn[find(turn, "role")].lower()]} for turn in chat] or value
     return value
+
+
+def _read_columns(record: Record, rules: int) -> Columns:
+    """Unless the prompt is JSON too, a response that looks like JSON stays text, or must repeat that prompt."""
+    written = {column_name(name): value for name, value in record.items()}
+    read = {name: _respelt(value) if rules > 2 else value for name, value in written.items()}
+    from_json = {name for name, value in written.items() if isinstance(value, str) and read[name] is not value}
+    prompt = find(read, "messages") or find(read, "prompt")
+    for name in from_json - {"history"} if rules > 3 and prompt and prompt not in from_json else ():
+        if not any(read[prompt] in turn.values() for turn in read[name]):
+            read[name] = written[name]
+    return Columns(read)
 
 
 def parse_record(record: Any, parse: _Parser, used: set[str], rules: int = RULES) -> Row:
     """Adds the columns that it reads to `used`."""
     if not isinstance(record, dict):
         raise ValueError("a row must be an object with named columns")
-    columns = Columns({column_name(name): _respelt(value) if rules > 2 else value for name, value in record.items()})
+    columns = _read_columns(record, rules)
     columns.used = used
     if find(columns, "completion") or find(columns, "messages") or find(columns, "chosen"):
         for name, marks in (("label", ("false",)), ("weight", ("0", "0.0"))):
@@ -1452,6 +1632,8 @@ def load_tokenizer(name: str, num_tokens: int, rules: int = RULES, use: str = "s
     require_earlier_stage(name)
     files = set(os.listdir(name)) if os.path.isdir(name) else {"config.json"}
     remedy = "merge it with peft's merge_and_unload(), then save that model and its tokenizer in a new folder"
+    if any(re.fullmatch(r"(pytorch_)?model.*\.(safetensors|bin)", file) for file in files):
+        remedy = f"if the full weights beside it are merged already, move adapter_* away; if not, {remedy}"
     require("adapter_config.json" not in files, f"{name} is a LoRA adapter, or holds one; {remedy}")
     require("config.json" in files, f"{name} has no config.json: it is not a model, or its run has not finished")
     require({"model.safetensors", "model.safetensors.index.json"} - files, f"{name} has two sets of weights; keep one")
@@ -1531,10 +1713,11 @@ def fence(tokenizer: Tokenizer, text: str) -> str:
 def _lost_roles(tokenizer: Tokenizer, *roles: str) -> list[str]:
     """Those that the template passes over, in a chat with these roles."""
     chat = [{"role": role, "content": f'{{"name": "turn{at}_", "arguments": {{}}}}'} for at, role in enumerate(roles)]
-    with suppress(Exception):  # a template that objects does not pass over anything
+    with suppress(Exception):
         text = tokenizer.apply_chat_template(list(map(_as_tool_call, chat)), tokenize=False)
-        return [role for at, role in enumerate(roles) if f"turn{at}_" not in text]
-    return []
+        shown = set(re.findall(r"turn(\d+)_", text))
+        return [role for at, role in enumerate(roles) if str(at) not in shown]
+    return ["system"] if roles == ("system", "user") else []  # a template that objects passes over nothing else
 
 
 def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> str:
@@ -1542,6 +1725,10 @@ def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> s
     remedy = "use an instruct model, put a chat_template.jinja in its folder, or make the rows text with --convert"
     require(tokenizer.chat_template, f"the rows are chats, but {name} has no chat template; {remedy}")
     chat = [_as_tool_call(message, not _lost_roles(tokenizer, "user", "function_call")) for message in chat]
+    begins_with_system = [turn["role"] for turn in chat[:2]] == ["system", "user"]
+    if begins_with_system and vars(tokenizer).get("rules", RULES) > 3 and _lost_roles(tokenizer, "system", "user"):
+        _tell_once(f"the chat template of {name} has no system role, so that text begins the first user turn")
+        chat = [{**chat[1], "content": f"{chat[0]['content']}\n\n{chat[1]['content']}"}, *chat[2:]]
     for role in _lost_roles(tokenizer, *("function_call" if "tool_calls" in turn else turn["role"] for turn in chat)):
         _tell_once(f"warning: the chat template of {name} leaves out {role!r} turns; --convert can rewrite them")
     chat = [{**message, "content": fence(tokenizer, message["content"])} for message in chat]
@@ -1655,6 +1842,9 @@ def show_example(tokenizer: Tokenizer, rows: list[Row]) -> None:
     joins = [row.prompt[-1:] + row.responses[0][:1] for row in rows if row.responses and isinstance(row.prompt, str)]
     if count := sum(bool(re.fullmatch(r"\S\S", join)) for join in joins):
         say(f"warning: {count} of {len(rows)} prompts run into their responses with no space; none is added")
+    if tokenizer.chat_template and (count := sum(isinstance(row.prompt, str) for row in rows)):
+        remedy = "To use it, make each prompt a list of messages, as --convert examples/convert.py:as_chat does"
+        say(f"warning: the model has a chat template, which {count} of {len(rows)} rows do not use. {remedy}")
 
 
 def shorten(text: str, size: int) -> str:
@@ -1698,8 +1888,11 @@ def fit_prompt(
             return prompt, ids
         chat = as_chat(prompt)
         turns = [index for index, message in enumerate(chat) if message["role"] == "user"]
+        newer_half = chat[: turns[0]] + chat[turns[len(turns) // 2] :] if turns else chat
         if rules == 1 or len(turns) < 2 or measure(chat[: turns[0]] + chat[turns[-1] :])[1]:
             shorter = shorten_message(chat, range(len(chat)), excess, rules)
+        elif rules > 3 and measure([{**turn, "content": turn["content"][:100]} for turn in newer_half])[1]:
+            shorter = newer_half  # even abridged it is too long, so the older half can go at once
         elif any(len(message["content"]) > 200 for message in chat[turns[0] : turns[-1]]):
             shorter = shorten_message(chat, range(turns[0], turns[-1]), excess, rules)
         else:
@@ -1710,22 +1903,51 @@ def fit_prompt(
         prompt = shorter[0]["content"] if isinstance(prompt, str) else shorter
 
 
+def _bare_response(tokenizer: Tokenizer, response: str) -> str:
+    """Less the header that this template writes before a reply, and less the end token."""
+    text = response
+    if vars(tokenizer).get("rules") == 3:  # which took any such tag for a header
+        text = re.sub(r"\A<\S*(assistant|model)\S*\n+", "", text)
+    elif header := _reply_header(tokenizer):
+        text = text.removeprefix(header)
+    end_token = reply_frame(tokenizer).end_token
+    if end_token and text.rstrip().endswith(end_token):
+        text = text.rstrip().removesuffix(end_token)
+    return response if text == response else text  # a Reply keeps its other fields
+
+
+@cache
+def _reply_header(tokenizer: Tokenizer) -> str:
+    """The tag that opens the assistant's turn, with the rest of its line."""
+    with suppress(Exception):  # there is no template, or it writes no such tag
+        render = partial(tokenizer.apply_chat_template, as_chat("?"), tokenize=False)
+        return re.findall(r"\A<\S*\n+", render(add_generation_prompt=True).removeprefix(render()))[0]
+    return ""
+
+
+def _unrendered(tokenizer: Tokenizer, text: str) -> list[Record]:
+    """The chat that this template turns into this text, or nothing if there is none."""
+    undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
+    turns = []
+    for piece in undated(text).split(reply_frame(tokenizer).end_token or "\0")[:-1]:
+        opening = re.search(r"(system|user|assistant|model)(?:\S{0,40}?>\n*|\n+)", piece)
+        if opening and (content := piece[opening.end() :]):
+            turns.append({"role": opening[1], "content": content})
+    with suppress(Exception):  # no template, no turns, or roles that it refuses
+        rendered = tokenizer.apply_chat_template(_respelt(turns), tokenize=False, add_generation_prompt=True)
+        return _respelt(turns) if undated(text).strip() in undated(rendered) else []
+    return []
+
+
 def _without_markers(tokenizer: Tokenizer, row: Row) -> Row:
     """Undo what another tool has rendered: BOS, the chat template and the end token are ours to add."""
-    end = re.escape(reply_frame(tokenizer).end_token or "\0")
-    edges = re.compile(rf"\A<\S*(assistant|model)\S*\n+|{end}\s*\Z")  # of a reply
-    responses = [edges.sub("", text) if edges.search(text) else text for text in row.responses]
+    row = replace(row, responses=[_bare_response(tokenizer, response) for response in row.responses])
     *earlier, last = as_chat(row.prompt)
     text = last["content"].removeprefix(tokenizer.bos_token or "")
-    undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
-    turns = re.findall(rf"(?s)(system|user|assistant|model)(?:\S*?>\n*|\n+)(.*?){end}", undated(text))
-    chat = _respelt([{"role": role, "content": content} for role, content in turns if content])
-    with suppress(Exception):  # no template, no turns, or roles that it refuses
-        rendered = tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
-        if undated(text).strip() in undated(rendered):
-            return replace(row, prompt=earlier + chat, responses=responses)
+    if chat := _unrendered(tokenizer, text):
+        return replace(row, prompt=earlier + chat)
     is_text = isinstance(row.prompt, str) or (not earlier and text.startswith("[INST] "))  # Llama 2's are plain text
-    return replace(row, prompt=text if is_text else row.prompt, responses=responses)
+    return replace(row, prompt=text) if is_text else row
 
 
 def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Row]:
@@ -1804,29 +2026,36 @@ def _in_float32(module: nn.Module, *inputs: Any, **options: Any) -> Any:
         return type(module).forward(module, *inputs, **options)
 
 
-def _fit_precision(model: Model, tokenizer: Tokenizer) -> None:
-    """For bf16: keep as little in float32 as it takes for one text's gradient to be within 7% of the true one."""
+def _probe_gradient(model: Model, tokenizer: Tokenizer) -> Tensor:
+    """One text's gradient at the input embeddings, which every layer's rounding reaches."""
     ids = pad([tokenizer.encode("The ferry left late, as a lorry had broken down on the ramp. Nobody minded.")[-32:]])
-
-    @torch.enable_grad()
-    def gradient(bf16: bool) -> Tensor:  # at the input embeddings, which every layer's rounding reaches
-        inputs: list[Tensor] = []
-        hook = model.get_input_embeddings().register_forward_hook(lambda _, __, output: inputs.append(output))
-        with hook, torch.autocast(DEVICE.type, torch.bfloat16, bf16), _Widened(None if bf16 else torch.float32):
-            logits = model(ids).logits[0].float()
+    embedding = model.get_input_embeddings()
+    embedded: list[Tensor] = []
+    with torch.enable_grad(), embedding.register_forward_hook(lambda _, __, output: embedded.append(output)):
+        logits = model(ids).logits[0].float()
         loss = F.cross_entropy(logits[:-1], ids[0, 1:]) if logits.ndim > 1 else logits[0]
-        return torch.autograd.grad(loss, inputs[:1] or model.get_input_embeddings().weight)[0]
+    with torch.autocast(DEVICE.type, enabled=False):
+        return torch.autograd.grad(loss, embedded[:1] or embedding.weight)[0]
 
-    exact = gradient(bf16=False)
-    delicate = [m for m in model.modules() if "Attention" in type(m).__name__ or m is model.get_output_embeddings()]
+
+def _fit_precision(model: Model, probe: Callable[[], Tensor], what: str = "gradient") -> None:
+    """For bf16: keep as little in float32 as it takes for the probe's result to be within 7% of the true one."""
+    with _Widened(torch.float32):
+        exact = probe()
+    delicate = [part for part in model.modules() if "Attention" in type(part).__name__]
+    delicate += filter(None, [model.get_output_embeddings()])
     for parts, modules in (("the attention blocks and the output layer", delicate), ("all layers", model.modules())):
+        with torch.autocast(DEVICE.type, torch.bfloat16), _Widened(None):
+            verdict = "no" if (probe() - exact).norm() <= 0.07 * exact.norm() else "yes"
+
+        # The first rank to get here decides for all, and a resumed run keeps its earlier verdict.
         key = str(stable_hash(parts, [parameter.flatten()[:4].tolist() for parameter in model.parameters()]))
-        verdict = "no" if (gradient(bf16=True) - exact).norm() <= 0.07 * exact.norm() else "yes"
-        if dist.is_initialized():  # the first rank to get here decides for all
+        if dist.is_initialized():
             verdict = dist.distributed_c10d._get_default_store().compare_set(key, "", verdict).decode()
         if _NEEDS_FLOAT32.setdefault(key, verdict) == "no":
             return
-        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its gradient over 7% off")
+
+        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its {what} over 7% off")
         model.float().kept_in_float32 = parts
         for module in modules:
             module.forward = partial(_in_float32, module)
@@ -1843,7 +2072,7 @@ def load_policy(name: str, tokenizer: Tokenizer, args: Args | None = None, wait:
         own = model(pad([[1, 2]]), use_cache=False).logits[0]
     require(torch.allclose(ours, own, rtol=1e-3, atol=1e-3), f"{name}: logits are not finite, or rescaled by the model")
     if args and uses_bf16(args):
-        _fit_precision(model, tokenizer)
+        _fit_precision(model, partial(_probe_gradient, model, tokenizer))
 
     # Of the checkpoint's sampling defaults, only the end tokens are kept.
     listed = model.generation_config.eos_token_id
@@ -2363,9 +2592,25 @@ class RewardModel:
         self.bias = 0.0 if self.head.bias is None else (self.mix @ self.head.bias.float()).item()
         self.bias -= getattr(config, "reward_mean", 0.0)
         if uses_bf16(args) and not getattr(config, "quantization_config", None):
-            _fit_precision(self.model, self.tokenizer)
+            if self.is_decoder:
+                can_share_prompt(self.model)  # its own test must not run inside the probe
+            _fit_precision(self.model, self._probe, "advantages")
+            self.take_counts()
         if not wait:
             self.move_to_device()
+
+    @torch.no_grad()
+    def _probe(self) -> Tensor:
+        """A gold's centred scores, or what SignCert leaves of a proxy's advantages where all responses are alike."""
+        is_proxy = hasattr(self.args, "quantile")
+        prompt = "The ferry was due at ten." if is_proxy else "When did the ferry leave?"
+        endings = ["late", "early", "on time", "at noon", "without us", "in the rain", "half empty", "an hour ago"]
+        group = self.encode_group(prompt, [f" It left {ending}." for ending in endings])
+        features = self.features([group])[0].double()
+        centred = features - features.mean(0)
+        advantages = centred @ (self.mix.to(DEVICE).double() @ self.head.weight.double())
+        distance = centred.norm(dim=1).clamp(min=1e-30)
+        return advantages.abs() - (advantages.abs() / distance).quantile(0.4) * distance if is_proxy else advantages
 
     def encoder_context(self, num_positions: int) -> int:
         """RoBERTa's positions start after its pad id, so 514 of them hold 512 tokens."""
@@ -2449,42 +2694,91 @@ class RewardModel:
         weight = (self.mix.to(DEVICE)[:, None] * self.head.weight).sum(0)  # as it is now: studies perturb the head
         return [(((h * weight).sum(-1) + self.bias).cpu(), h.to("cpu", copy=True)) for h in features]
 
+    def score_groups(self, groups: list[Record], **_: Any) -> list[tuple[Tensor, Tensor]]:
+        scored = self([(group["prompt"], group["responses"]) for group in groups])
+        return [(rewards.where(rewards.isfinite(), math.inf), h) for rewards, h in scored]  # NaN would mean "no score"
 
-def _call_by_name(function: Callable[..., Any], columns: Record, given: Record) -> Any:
-    """Its first two parameters get the prompts and the responses, unless their names say otherwise."""
-    signature = inspect.signature(function)
-    kinds = {name: parameter.kind.name for name, parameter in signature.parameters.items()}
-    first = [name for name, kind in kinds.items() if "POSITIONAL" in kind for _ in range(1 + ("VAR" in kind))][:2]
-    takes_all = "VAR_KEYWORD" in kinds.values()
-    is_for_trl = takes_all and (len(first) < 2 or bool({"completions", "completion_ids"} & kinds.keys()))
+    def take_counts(self) -> dict[str, int]:
+        """What was cut to fit the context, since the last call."""
+        counts = {"prompts_shortened": self.num_shortened, "responses_cut": self.num_cut}
+        self.num_shortened = self.num_cut = 0
+        return counts
+
+
+def _arguments_for(function: Callable[..., Any], columns: Record, given: Record) -> tuple[list[Any], Record]:
+    """What to pass by position, and what by name. `given` is what we offer beside the dataset's columns."""
+    kinds = {name: parameter.kind.name for name, parameter in inspect.signature(function).parameters.items()}
+    leading = [name for name, kind in kinds.items() if "POSITIONAL" in kind][:2]
+    if leading and kinds[leading[-1]] == "VAR_POSITIONAL":  # *args takes both the prompts and the responses
+        leading = [*leading, leading[-1]][:2]
+    takes_any_name = "VAR_KEYWORD" in kinds.values()
+    is_for_trl = takes_any_name and (len(leading) < 2 or "completions" in kinds or "completion_ids" in kinds)
+
+    # The leading parameters get what their names say. With names that say nothing, they get the texts in order.
     known = columns | given if is_for_trl else given
-    places = ["responses", "prompts"] if re.match("response|completion", "".join(first)) else ["prompts", "responses"]
-    slots = first if {*first} <= known.keys() else [*first, ""]  # an unknown name cannot do without the other
-    inputs = [known.get(name, given[place]) for name, place in zip(slots, places, strict=False)]
-    wanted = {*kinds, *(known if is_for_trl else columns if takes_all else ())} - {*first}
-    options = {name: value for name, value in (columns | given).items() if name in wanted}
-    with explained(f"cannot call a function of {signature} with any of {sorted(columns | given)}"):
-        signature.bind(*inputs, **options)
+    texts = [given["prompts"], given["responses"]]
+    if leading and leading[0].startswith(("response", "completion")):
+        texts.reverse()
+    inputs = [known.get(name, text) for name, text in zip(leading, texts, strict=False)]
+    if len(leading) == 1 and leading[0] not in known:  # it may mean either, so the call must fail
+        inputs = texts
+
+    wanted = set(kinds)
+    if takes_any_name:
+        wanted.update(known if is_for_trl else columns)
+    return inputs, {name: value for name, value in (columns | given).items() if name in wanted - set(leading)}
+
+
+_event_loop = cache(asyncio.new_event_loop)  # one for all calls, since a function's locks and clients are tied to it
+_WANTS_MESSAGES: list[Any] = []  # functions that took text without an error, and then scored it all alike
+
+
+def _call_by_name(function: Callable[..., Any], columns: Record, given: Record) -> list[float]:
+    inputs, options = _arguments_for(function, columns, given)
+    with explained(f"cannot call a function of {inspect.signature(function)} with any of {sorted(columns | given)}"):
+        inspect.signature(function).bind(*inputs, **options)
     returned = function(*inputs, **options)
-    return asyncio.run(returned) if inspect.iscoroutine(returned) else returned
+    if inspect.isawaitable(returned):
+        returned = _event_loop().run_until_complete(returned)
+    with explained("a gold or reward function must return a list of numbers"):
+        assert not isinstance(returned, dict | set | str | bytes), f"it gave a {type(returned).__name__}"
+        return [math.nan if score is None else float(score) for score in returned]
+
+
+def _as_text_or_messages(function: Any, call: Callable[[Any], list[float]], texts: Any, messages: Any) -> list[float]:
+    """A function of (prompts, completions) may want either. It gets text, unless it can make nothing of that."""
+    try:
+        scores = call(texts)
+    except Exception:
+        return call(messages)
+    say_once("the function accepts its completions as text; to get messages, make that its first parameter")
+    with suppress(Exception, SystemExit):
+        if len(set(map(str, scores))) == 1 and len(set(map(str, others := call(messages)))) > 1:
+            _tell_once("the function scores all texts alike, but not messages, so it gets messages from now on")
+            _WANTS_MESSAGES.append(function)
+            return others
+    return scores
 
 
 def function_scores(function: Callable[..., Any], groups: list[Record], **extras: Any) -> list[float]:
     """FUNCTION(prompts, responses) or a reward function for TRL, with any of the rows' columns. None becomes NaN."""
-    owners = [group for group in groups for _ in group["responses"]]
+    owners = [group for group in groups for _ in group["responses"]]  # of each response
     texts = [response for group in groups for response in group["responses"]]
-    aliases = {alias: name for name in groups[-1].get("columns", {}) for alias in (column_name(name), name)}
-    columns = {alias: [group.get("columns", {}).get(name) for group in owners] for alias, name in aliases.items()}
+    messages = [[{"role": "assistant", "content": text}] for text in texts]
     given = {"prompts": [group["prompt"] for group in owners], "responses": texts, **extras}
-    replies = texts if isinstance(owners[0]["prompt"], str) else [[{"role": "assistant", "content": t}] for t in texts]
-    returned = None
-    if replies is not texts and list(inspect.signature(function).parameters)[1:2] == ["completions"]:
-        with suppress(Exception):  # it may want text, or TRL's messages
-            returned = list(_call_by_name(function, columns, given | {"completions": texts}))
-            say_once("the function accepts its completions as text; to get messages, make that its first parameter")
-    returned = returned or _call_by_name(function, columns, given | {"completions": replies})
-    with explained("a gold or reward function must return numbers"):
-        scores = [math.nan if score is None else float(score) for score in returned]
+    columns = {}
+    for name in groups[-1].get("columns", {}):
+        columns[name] = columns[column_name(name)] = [group.get("columns", {}).get(name) for group in owners]
+
+    def call(completions: list[Any]) -> list[float]:
+        return _call_by_name(function, columns, given | {"completions": completions})
+
+    if isinstance(owners[0]["prompt"], str):
+        scores = call(texts)
+    elif list(inspect.signature(function).parameters)[1:2] == ["completions"] and function not in _WANTS_MESSAGES:
+        scores = _as_text_or_messages(function, call, texts, messages)
+    else:
+        scores = call(messages)
     require(len(scores) == len(owners), f"the function gave {len(scores)} scores for {len(owners)} responses")
     return scores
 
@@ -2603,6 +2897,7 @@ class Training:
         for path in self.folder.glob("*.jsonl") if RANK == 0 else ():  # steps after the checkpoint will be run again
             if path.stem == "metrics" or (path.stem == "samples" and hasattr(args, "sample_every")):
                 write_jsonl(path, [record for record in read_jsonl(path) if saved and record["step"] <= self.step])
+        self.history = gather(read_jsonl(self.folder / "metrics.jsonl") if RANK == 0 else None)[0]  # of every step
         if RANK == 0 and earlier_run(args):
             write_jsonl(self.folder / "args.json", [earlier_run(args) | {"needs_float32": _NEEDS_FLOAT32}])
         self.tracker: Any = start_tracker(args, self.step + 1) if RANK == 0 else None
@@ -2664,6 +2959,7 @@ class Training:
         return norm.item()
 
     def log(self, metrics: dict[str, float]) -> None:
+        self.history.append(metrics)
         if RANK == 0:
             write_jsonl(self.folder / "metrics.jsonl", [{"step": self.step, **metrics}], append=True)
             self.progress.set_postfix(dict(list(metrics.items())[:2]), refresh=False)
@@ -2688,6 +2984,10 @@ class Training:
             yield folder
             gather(None)
 
+    def _require_finite(self, tensors: dict[str, Tensor]) -> None:
+        is_finite = all(gather(all(tensor.isfinite().all() for tensor in tensors.values())))
+        require(is_finite, f"the weights are not finite at step {self.step}, and were not saved; lower --learning-rate")
+
     def save_checkpoint(self) -> None:
         """Each rank saves the weights that it updates, with their Adam state, by name: any rank count can load them."""
         tensors: dict[str, Tensor] = {}
@@ -2695,6 +2995,7 @@ class Training:
             if parameter in self.shard.state:
                 state = {"weight": parameter.detach(), **self.shard.state[parameter]}
                 tensors |= {f"{name}/{key}": value.contiguous() for key, value in state.items()}
+        self._require_finite(tensors)
         with self.staging() as folder:
             save_file(tensors, folder / f"shard-{RANK}.safetensors")
             gather(None)
@@ -2721,16 +3022,18 @@ class Training:
 
     def _publish(self, tokenizer: Tokenizer, target: Path) -> None:
         """config.json comes last: without it nothing loads, and with it everything is there."""
+        merged = _merged(self.model) if RANK == 0 else None
+        self._require_finite(merged or self.model.state_dict())
         with self.staging() as folder:
             if RANK == 0:
                 with suppress(OSError, ValueError):  # the start model's folder may be gone by now
                     name = self.model.name_or_path
                     source = name if os.path.isdir(name) else snapshot_download(name, allow_patterns=_COPIED.split())
-                    for path in itertools.chain(*map(Path(source).glob, _COPIED.split())):
+                    for path in _matching(Path(source), _COPIED):
                         shutil.copyfile(path, folder / path.name)
-                self.model.save_pretrained(folder, state_dict=_merged(self.model))
+                self.model.save_pretrained(folder, state_dict=merged)
                 tokenizer.save_pretrained(folder)
-                remove(itertools.chain(*map(target.glob, _SAVED.split())))
+                remove(_matching(target, _SAVED))
                 target.mkdir(exist_ok=True)
                 for path in sorted(folder.iterdir(), key=lambda path: path.name == "config.json"):
                     path.replace(target / path.name)
@@ -2744,6 +3047,7 @@ class Training:
             self.track(summary)
             close = self.tracker.finish if self.args.track == "wandb" else self.tracker.close
             close()
+        _ON_LEAVING.close()
         say(f"saved {self.folder}: " + ", ".join(f"{name} {value:.4g}" for name, value in summary.items()))
 
 

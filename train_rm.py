@@ -9,7 +9,9 @@ paper's.
 
 from __future__ import annotations
 
+import atexit
 import csv
+import fcntl
 import glob
 import hashlib
 import importlib.metadata
@@ -30,7 +32,7 @@ import traceback
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, fields, make_dataclass, replace
 from datetime import timedelta
 from functools import cache, lru_cache, partial
@@ -135,6 +137,17 @@ def encode_pairs(args: Args, tokenizer: Tokenizer, rows: list[Row]) -> list[Pair
     return pairs
 
 
+def _pad_id(tokenizer: Tokenizer) -> int | None:
+    """transformers reads the last token that is not the pad token, so that must differ from our end tokens."""
+    vocabulary = tokenizer.get_vocab()
+    specials = [index for index, token in tokenizer.added_tokens_decoder.items() if token.special]
+    longest = vocabulary[max(sorted(vocabulary), key=len)]  # GPT-2 has no spare token, and no text holds this one
+    ends = (None, tokenizer.eos_token_id, end_of_turn(tokenizer))
+    rows = vars(tokenizer).get("embedding_rows", math.inf)
+    candidates = [tokenizer.pad_token_id, *specials, longest]
+    return next((index for index in candidates if index not in ends and index < rows), None)
+
+
 def load_model(args: Args, tokenizer: Tokenizer) -> Model:
     """In float32, since half precision swallows small updates. A language model gets a fresh head."""
     _, config, _ = load_tokenizer(args.model, 1)
@@ -147,7 +160,7 @@ def load_model(args: Args, tokenizer: Tokenizer) -> Model:
     else:
         say(f"{args.model} is a reward model already: its head is kept")
     if uses_bf16(args):
-        _fit_precision(model, tokenizer)
+        _fit_precision(model, partial(_probe_gradient, model, tokenizer))
     if args.lora_rank:
         _add_lora(_freeze_base(model, args, keep=model.score), args)
         model.score.requires_grad_()
@@ -157,9 +170,7 @@ def load_model(args: Args, tokenizer: Tokenizer) -> Model:
             model.lm_head.forward = partial(_in_float32, model.lm_head)
         model.config.tie_word_embeddings = False
 
-    # transformers reads the last token that is not the pad token, which must be our end token.
-    pads_with_end = tokenizer.pad_token_id in (tokenizer.eos_token_id, end_of_turn(tokenizer))
-    model.config.get_text_config().pad_token_id = None if pads_with_end else tokenizer.pad_token_id
+    model.config.get_text_config().pad_token_id = _pad_id(tokenizer)
     model.config.reward_rules = vars(tokenizer).get("rules", RULES)
     can_share_prompt(model.to(DEVICE))
     return model
@@ -226,9 +237,21 @@ def _end_texts_at_the_reward(tokenizer: Tokenizer, has_chats: bool) -> None:
         tokenizer.backend_tokenizer.post_processor = TemplateProcessing(*forms, list(zip(tokens, ids, strict=True)))
 
 
+def _for_other_code(tokenizer: Tokenizer) -> Tokenizer:
+    """In the generic class, since one such as GPT-NeoX's drops our end token when it loads. It pads on the right."""
+    if not tokenizer.is_fast:
+        say(f"warning: {type(tokenizer).__name__} adds no end token; append it yourself to score in other code")
+        return tokenizer
+    settings = {name: getattr(tokenizer, name) for name in ("chat_template", "model_max_length", "model_input_names")}
+    settings |= tokenizer.special_tokens_map
+    if (pad_id := _pad_id(tokenizer)) is not None:
+        settings["pad_token"] = tokenizer.convert_ids_to_tokens(pad_id)
+    generic = transformers.PreTrainedTokenizerFast
+    return generic(tokenizer_object=tokenizer.backend_tokenizer, padding_side="right", **settings)
+
+
 def main(args: Args) -> None:
     start(args)
-    require(args.warmup_ratio <= 1, f"--warmup-ratio must be at most 1, not {args.warmup_ratio}")
     rows, held_out_rows = load_rows(args, parse_pair)
     num_tokens = args.max_prompt_tokens + args.max_response_tokens
     tokenizer, _, _ = load_tokenizer(args.model, num_tokens, rules_of(args), use="train")
@@ -262,10 +285,14 @@ def main(args: Args) -> None:
         summary |= {f"held_out_{name}": value for name, value in pair_metrics(rewards).items()}
         if (accuracy := summary["held_out_accuracy"]) <= 0.5 + len(held_out) ** -0.5:  # two standard errors
             say(f"warning: a held-out accuracy of {accuracy:.2f} may be chance; check the labels, or add more pairs")
+        summary["length_accuracy"] = fmean((np.sign(len(good) - len(bad)) + 1) / 2 for _, (good, bad) in held_out)
+        summary["dropped_held_out_pairs"] = len(held_out_rows) - len(held_out)
+        if accuracy <= summary["length_accuracy"]:
+            say(f"warning: preferring the longer response is right as often, at {summary['length_accuracy']:.2f}")
     summary["cut_responses"] = fmean(len(ids) == args.max_response_tokens for _, both in pairs for ids in both)
     if not follows_first_rules(tokenizer):
         _end_texts_at_the_reward(tokenizer, any(not isinstance(row.prompt, str) for row, _ in pairs))
-    training.finish(tokenizer, {**summary, "reward_mean": model.config.reward_mean})
+    training.finish(_for_other_code(tokenizer), {**summary, "reward_mean": model.config.reward_mean})
 
 
 # ==== Plumbing ====
@@ -291,7 +318,7 @@ Tokenizer = Any
 Config = Any
 
 HEADINGS = {  # of --help. Any other flag is a setting
-    "input and output": "model policy reward_model run_dir dataset split convert gold output_dir",
+    "input and output": "model policy reward_model extra_reward run_dir dataset split convert gold output_dir",
     "setting": "",
     "saving": "resume overwrite save_every keep_every track",
     "machine": "micro_batch_size gradient_checkpointing precision engine vllm_memory judge_concurrency",
@@ -307,7 +334,8 @@ def launch(main: Callable[[Any], None], kind: Any, description: str | None) -> N
         show_help(kind, description)
     args = tyro.cli(kind, description=description)
     try:
-        main(args)
+        with _ON_LEAVING:
+            main(args)
     except (Exception, SystemExit) as error:
         if re.search("out of memory|allocate memory", str(error)) or isinstance(error, MemoryError):
             savers = [flag(name) for name in ("gradient_checkpointing", "lora_rank") if not getattr(args, name, True)]
@@ -363,6 +391,10 @@ def check_flags(args: Args) -> None:
         least = 1 if is_count else 0
         if isinstance(value, int | float) and not option.metadata.get("signed"):
             require(least <= value < math.inf, f"{flag(option.name)} must be {least} or more, not {value}")
+        if option.name in ("quantile", "warmup_ratio", "vllm_memory", "gamma", "gae_lambda"):
+            require(value <= 1, f"{flag(option.name)} must be between 0 and 1, not {value}")
+        if option.name == "target_kl" or (option.name == "temperature" and option.default):  # eval.py may be greedy
+            require(value != 0, f"{flag(option.name)} must be above 0")
         if option.name in ("engine", "track") and value in ("vllm", "wandb", "tensorboard"):
             require(importlib.util.find_spec(value), f"{value} is not installed: pip install {value}")
 
@@ -456,11 +488,13 @@ def batches(items: list[Any], size: int) -> list[list[Any]]:
 
 # The version of the rules that choose the held-out rows, shorten prompts and encode text. A run or a reward model
 # keeps the rules that it began with, and one that records none has rules 1.
-RULES = 3
+RULES = 4
 _HOW_IT_RUNS = HEADINGS["saving"].split() + HEADINGS["machine"].split()
 FREE_FLAGS = {"convert", "output_dir", *_HOW_IT_RUNS} - {"precision", "engine"}  # a run may continue with other values
 MODEL_FILES = ["config.json", "generation_config.json", "tokenizer*", "vocab.*", "*_tokens*.json", "*.jinja"]
 _CHECKPOINTS = "checkpoint-" + 8 * "[0-9]"  # a glob that spares those of other trainers
+_ON_LEAVING = ExitStack()  # what to do in the output folder when the run ends, however it ends
+atexit.register(_ON_LEAVING.close)
 
 
 def stable_hash(*values: Any) -> int:
@@ -488,7 +522,7 @@ def earlier_run(args: Args) -> Record:
 
 
 def rules_of(args: Args) -> int:
-    saved = [*args.output_dir.glob(_CHECKPOINTS), *args.output_dir.glob("partial-*.jsonl")]
+    saved = _matching(args.output_dir, f"{_CHECKPOINTS} partial-*.jsonl")
     return earlier_run(args).get("rules", 1) if saved and earlier_run(args) and not args.overwrite else RULES
 
 
@@ -532,18 +566,52 @@ def fingerprint(name: str) -> int | None:
     return None
 
 
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Refuse a folder that another process writes to. The system drops the lock with its process, even in a crash."""
+    with explained(f"cannot write to {folder}"):
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("a")
+    with lock:
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            is_held = isinstance(error, BlockingIOError | PermissionError)
+            require(not is_held, f"another run is writing to {folder}; wait for it, or choose another --output-dir")
+            say(f"warning: {folder} cannot be locked, so a second run in it would not be refused")
+        yield
+
+
+def _settle_overwrite(folder: Path, result: str, progress: str) -> None:
+    """The run that --overwrite set aside goes once the new one is finished, and comes back if that saved nothing."""
+    aside = folder / ".replaced"
+    if _matching(folder, result.split()[0]):
+        remove([aside])
+    elif aside.exists() and not _matching(folder, progress):
+        remove(_matching(folder, result))
+        for path in [path for path in aside.rglob("*") if not path.is_dir()]:
+            os.renames(path, folder / path.relative_to(aside))
+
+
+def _matching(folder: Path, globs: str) -> list[Path]:
+    return [path for pattern in globs.split() for path in folder.glob(pattern)]
+
+
 def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **models: str | None) -> None:
     """Refuse to lose `result` files, or to continue `progress` files that other inputs made. Then write args.json."""
+    _ON_LEAVING.close()
     folder = args.output_dir
-    written = [path for pattern in f"{result} {progress}".split() for path in folder.glob(pattern)]
-    finished = list(folder.glob(result.split()[0]))  # both are lists of globs, and this file is written last
-    saved = [path for path in written if any(map(path.match, progress.split()))]
+    aside = folder / ".replaced"
+    written = _matching(folder, f"{result} {progress}")  # both are lists of globs
     models = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | models
-    at_risk = {path.resolve() for path in (folder, *written)}
+    at_risk = {path.resolve() for path in (folder, aside, *aside.rglob("*"), *written)}
     for source in itertools.chain(filter(None, models.values()), *data_files(args.dataset).values()):
         require(Path(source).resolve() not in at_risk, f"{source} is an input; choose another --output-dir")
     is_ours = earlier_run(args).get("stage") == Path(__file__).stem if earlier_run(args) else not written
     require(is_ours, f"{folder} holds the output of another program; choose another --output-dir")
+    map_ranks(lambda _: [_ON_LEAVING.enter_context(sole_writer(folder))], [None])  # one item, so rank 0 does it
+    finished = _matching(folder, result.split()[0])  # this file is written last
+    saved = _matching(folder, progress)
     check_nothing_is_lost(args, finished, saved)
 
     ours = {name: fingerprint(source) for name, source in models.items() if source and RANK == 0}
@@ -562,10 +630,15 @@ def open_output(args: Args, data: Iterable[Any], result: str, progress: str, **m
 
     gather(None)  # every rank has looked before the first one writes
     if RANK == 0:
-        with explained(f"cannot write to {folder}"):
-            folder.mkdir(parents=True, exist_ok=True)
-            if args.overwrite:
-                remove(written)
+        if args.overwrite and (finished or not aside.exists()):  # else the run that is already aside is worth more
+            remove([aside])
+            for path in _matching(folder, f"{result} {progress} args.json"):
+                os.renames(path, aside / path.relative_to(folder))
+        elif args.overwrite:
+            remove(written)
+        if aside.exists():
+            say(f"the run that this one replaces waits in {aside}, until this one is finished")
+        _ON_LEAVING.callback(_settle_overwrite, folder, result, progress)
         write_jsonl(folder / "args.json", [record if args.overwrite else earlier_run(args) | record])
     gather(None)
 
@@ -765,6 +838,8 @@ def split_kind(name: str) -> str | None:
 
 def data_files(source: str) -> dict[str, list[str]]:
     """The files of a folder or a glob, by split. A file whose name gives no split is for training."""
+    if Path(source).is_file():  # whatever characters its name has
+        return {"train": [source]}
     if Path(source).is_dir():
         root = source
         paths = [str(path) for path in Path(source).rglob("*") if DATA_FILE.search(path.name)]
@@ -1076,17 +1151,29 @@ def parse_pair(record: Record) -> Row:
 def _respelt(value: Any) -> Any:
     """A chat that is written as JSON text, or with roles such as "User" and "model", in the usual form."""
     roles = {role: role for role in ("system", "user", "assistant", "tool")} | {"model": "assistant", "ai": "assistant"}
-    with suppress(ValueError, TypeError, KeyError, AttributeError):  # it is no chat
+    with suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):  # it is no chat
         chat = json.loads(value) if isinstance(value, str) else value
         return [turn | {"role": (roles | ROLES)[turn[find(turn, "role")].lower()]} for turn in chat] or value
     return value
+
+
+def _read_columns(record: Record, rules: int) -> Columns:
+    """Unless the prompt is JSON too, a response that looks like JSON stays text, or must repeat that prompt."""
+    written = {column_name(name): value for name, value in record.items()}
+    read = {name: _respelt(value) if rules > 2 else value for name, value in written.items()}
+    from_json = {name for name, value in written.items() if isinstance(value, str) and read[name] is not value}
+    prompt = find(read, "messages") or find(read, "prompt")
+    for name in from_json - {"history"} if rules > 3 and prompt and prompt not in from_json else ():
+        if not any(read[prompt] in turn.values() for turn in read[name]):
+            read[name] = written[name]
+    return Columns(read)
 
 
 def parse_record(record: Any, parse: _Parser, used: set[str], rules: int = RULES) -> Row:
     """Adds the columns that it reads to `used`."""
     if not isinstance(record, dict):
         raise ValueError("a row must be an object with named columns")
-    columns = Columns({column_name(name): _respelt(value) if rules > 2 else value for name, value in record.items()})
+    columns = _read_columns(record, rules)
     columns.used = used
     if find(columns, "completion") or find(columns, "messages") or find(columns, "chosen"):
         for name, marks in (("label", ("false",)), ("weight", ("0", "0.0"))):
@@ -1201,6 +1288,8 @@ def load_tokenizer(name: str, num_tokens: int, rules: int = RULES, use: str = "s
     require_earlier_stage(name)
     files = set(os.listdir(name)) if os.path.isdir(name) else {"config.json"}
     remedy = "merge it with peft's merge_and_unload(), then save that model and its tokenizer in a new folder"
+    if any(re.fullmatch(r"(pytorch_)?model.*\.(safetensors|bin)", file) for file in files):
+        remedy = f"if the full weights beside it are merged already, move adapter_* away; if not, {remedy}"
     require("adapter_config.json" not in files, f"{name} is a LoRA adapter, or holds one; {remedy}")
     require("config.json" in files, f"{name} has no config.json: it is not a model, or its run has not finished")
     require({"model.safetensors", "model.safetensors.index.json"} - files, f"{name} has two sets of weights; keep one")
@@ -1280,10 +1369,11 @@ def fence(tokenizer: Tokenizer, text: str) -> str:
 def _lost_roles(tokenizer: Tokenizer, *roles: str) -> list[str]:
     """Those that the template passes over, in a chat with these roles."""
     chat = [{"role": role, "content": f'{{"name": "turn{at}_", "arguments": {{}}}}'} for at, role in enumerate(roles)]
-    with suppress(Exception):  # a template that objects does not pass over anything
+    with suppress(Exception):
         text = tokenizer.apply_chat_template(list(map(_as_tool_call, chat)), tokenize=False)
-        return [role for at, role in enumerate(roles) if f"turn{at}_" not in text]
-    return []
+        shown = set(re.findall(r"turn(\d+)_", text))
+        return [role for at, role in enumerate(roles) if str(at) not in shown]
+    return ["system"] if roles == ("system", "user") else []  # a template that objects passes over nothing else
 
 
 def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> str:
@@ -1291,6 +1381,10 @@ def render_chat(tokenizer: Tokenizer, chat: list[Record], open_reply: bool) -> s
     remedy = "use an instruct model, put a chat_template.jinja in its folder, or make the rows text with --convert"
     require(tokenizer.chat_template, f"the rows are chats, but {name} has no chat template; {remedy}")
     chat = [_as_tool_call(message, not _lost_roles(tokenizer, "user", "function_call")) for message in chat]
+    begins_with_system = [turn["role"] for turn in chat[:2]] == ["system", "user"]
+    if begins_with_system and vars(tokenizer).get("rules", RULES) > 3 and _lost_roles(tokenizer, "system", "user"):
+        _tell_once(f"the chat template of {name} has no system role, so that text begins the first user turn")
+        chat = [{**chat[1], "content": f"{chat[0]['content']}\n\n{chat[1]['content']}"}, *chat[2:]]
     for role in _lost_roles(tokenizer, *("function_call" if "tool_calls" in turn else turn["role"] for turn in chat)):
         _tell_once(f"warning: the chat template of {name} leaves out {role!r} turns; --convert can rewrite them")
     chat = [{**message, "content": fence(tokenizer, message["content"])} for message in chat]
@@ -1388,6 +1482,9 @@ def show_example(tokenizer: Tokenizer, rows: list[Row]) -> None:
     joins = [row.prompt[-1:] + row.responses[0][:1] for row in rows if row.responses and isinstance(row.prompt, str)]
     if count := sum(bool(re.fullmatch(r"\S\S", join)) for join in joins):
         say(f"warning: {count} of {len(rows)} prompts run into their responses with no space; none is added")
+    if tokenizer.chat_template and (count := sum(isinstance(row.prompt, str) for row in rows)):
+        remedy = "To use it, make each prompt a list of messages, as --convert examples/convert.py:as_chat does"
+        say(f"warning: the model has a chat template, which {count} of {len(rows)} rows do not use. {remedy}")
 
 
 def shorten(text: str, size: int) -> str:
@@ -1431,8 +1528,11 @@ def fit_prompt(
             return prompt, ids
         chat = as_chat(prompt)
         turns = [index for index, message in enumerate(chat) if message["role"] == "user"]
+        newer_half = chat[: turns[0]] + chat[turns[len(turns) // 2] :] if turns else chat
         if rules == 1 or len(turns) < 2 or measure(chat[: turns[0]] + chat[turns[-1] :])[1]:
             shorter = shorten_message(chat, range(len(chat)), excess, rules)
+        elif rules > 3 and measure([{**turn, "content": turn["content"][:100]} for turn in newer_half])[1]:
+            shorter = newer_half  # even abridged it is too long, so the older half can go at once
         elif any(len(message["content"]) > 200 for message in chat[turns[0] : turns[-1]]):
             shorter = shorten_message(chat, range(turns[0], turns[-1]), excess, rules)
         else:
@@ -1443,22 +1543,51 @@ def fit_prompt(
         prompt = shorter[0]["content"] if isinstance(prompt, str) else shorter
 
 
+def _bare_response(tokenizer: Tokenizer, response: str) -> str:
+    """Less the header that this template writes before a reply, and less the end token."""
+    text = response
+    if vars(tokenizer).get("rules") == 3:  # which took any such tag for a header
+        text = re.sub(r"\A<\S*(assistant|model)\S*\n+", "", text)
+    elif header := _reply_header(tokenizer):
+        text = text.removeprefix(header)
+    end_token = reply_frame(tokenizer).end_token
+    if end_token and text.rstrip().endswith(end_token):
+        text = text.rstrip().removesuffix(end_token)
+    return response if text == response else text  # a Reply keeps its other fields
+
+
+@cache
+def _reply_header(tokenizer: Tokenizer) -> str:
+    """The tag that opens the assistant's turn, with the rest of its line."""
+    with suppress(Exception):  # there is no template, or it writes no such tag
+        render = partial(tokenizer.apply_chat_template, as_chat("?"), tokenize=False)
+        return re.findall(r"\A<\S*\n+", render(add_generation_prompt=True).removeprefix(render()))[0]
+    return ""
+
+
+def _unrendered(tokenizer: Tokenizer, text: str) -> list[Record]:
+    """The chat that this template turns into this text, or nothing if there is none."""
+    undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
+    turns = []
+    for piece in undated(text).split(reply_frame(tokenizer).end_token or "\0")[:-1]:
+        opening = re.search(r"(system|user|assistant|model)(?:\S{0,40}?>\n*|\n+)", piece)
+        if opening and (content := piece[opening.end() :]):
+            turns.append({"role": opening[1], "content": content})
+    with suppress(Exception):  # no template, no turns, or roles that it refuses
+        rendered = tokenizer.apply_chat_template(_respelt(turns), tokenize=False, add_generation_prompt=True)
+        return _respelt(turns) if undated(text).strip() in undated(rendered) else []
+    return []
+
+
 def _without_markers(tokenizer: Tokenizer, row: Row) -> Row:
     """Undo what another tool has rendered: BOS, the chat template and the end token are ours to add."""
-    end = re.escape(reply_frame(tokenizer).end_token or "\0")
-    edges = re.compile(rf"\A<\S*(assistant|model)\S*\n+|{end}\s*\Z")  # of a reply
-    responses = [edges.sub("", text) if edges.search(text) else text for text in row.responses]
+    row = replace(row, responses=[_bare_response(tokenizer, response) for response in row.responses])
     *earlier, last = as_chat(row.prompt)
     text = last["content"].removeprefix(tokenizer.bos_token or "")
-    undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
-    turns = re.findall(rf"(?s)(system|user|assistant|model)(?:\S*?>\n*|\n+)(.*?){end}", undated(text))
-    chat = _respelt([{"role": role, "content": content} for role, content in turns if content])
-    with suppress(Exception):  # no template, no turns, or roles that it refuses
-        rendered = tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
-        if undated(text).strip() in undated(rendered):
-            return replace(row, prompt=earlier + chat, responses=responses)
+    if chat := _unrendered(tokenizer, text):
+        return replace(row, prompt=earlier + chat)
     is_text = isinstance(row.prompt, str) or (not earlier and text.startswith("[INST] "))  # Llama 2's are plain text
-    return replace(row, prompt=text if is_text else row.prompt, responses=responses)
+    return replace(row, prompt=text) if is_text else row
 
 
 def encode_prompts(tokenizer: Tokenizer, rows: list[Row], limit: int) -> list[Row]:
@@ -1537,29 +1666,36 @@ def _in_float32(module: nn.Module, *inputs: Any, **options: Any) -> Any:
         return type(module).forward(module, *inputs, **options)
 
 
-def _fit_precision(model: Model, tokenizer: Tokenizer) -> None:
-    """For bf16: keep as little in float32 as it takes for one text's gradient to be within 7% of the true one."""
+def _probe_gradient(model: Model, tokenizer: Tokenizer) -> Tensor:
+    """One text's gradient at the input embeddings, which every layer's rounding reaches."""
     ids = pad([tokenizer.encode("The ferry left late, as a lorry had broken down on the ramp. Nobody minded.")[-32:]])
-
-    @torch.enable_grad()
-    def gradient(bf16: bool) -> Tensor:  # at the input embeddings, which every layer's rounding reaches
-        inputs: list[Tensor] = []
-        hook = model.get_input_embeddings().register_forward_hook(lambda _, __, output: inputs.append(output))
-        with hook, torch.autocast(DEVICE.type, torch.bfloat16, bf16), _Widened(None if bf16 else torch.float32):
-            logits = model(ids).logits[0].float()
+    embedding = model.get_input_embeddings()
+    embedded: list[Tensor] = []
+    with torch.enable_grad(), embedding.register_forward_hook(lambda _, __, output: embedded.append(output)):
+        logits = model(ids).logits[0].float()
         loss = F.cross_entropy(logits[:-1], ids[0, 1:]) if logits.ndim > 1 else logits[0]
-        return torch.autograd.grad(loss, inputs[:1] or model.get_input_embeddings().weight)[0]
+    with torch.autocast(DEVICE.type, enabled=False):
+        return torch.autograd.grad(loss, embedded[:1] or embedding.weight)[0]
 
-    exact = gradient(bf16=False)
-    delicate = [m for m in model.modules() if "Attention" in type(m).__name__ or m is model.get_output_embeddings()]
+
+def _fit_precision(model: Model, probe: Callable[[], Tensor], what: str = "gradient") -> None:
+    """For bf16: keep as little in float32 as it takes for the probe's result to be within 7% of the true one."""
+    with _Widened(torch.float32):
+        exact = probe()
+    delicate = [part for part in model.modules() if "Attention" in type(part).__name__]
+    delicate += filter(None, [model.get_output_embeddings()])
     for parts, modules in (("the attention blocks and the output layer", delicate), ("all layers", model.modules())):
+        with torch.autocast(DEVICE.type, torch.bfloat16), _Widened(None):
+            verdict = "no" if (probe() - exact).norm() <= 0.07 * exact.norm() else "yes"
+
+        # The first rank to get here decides for all, and a resumed run keeps its earlier verdict.
         key = str(stable_hash(parts, [parameter.flatten()[:4].tolist() for parameter in model.parameters()]))
-        verdict = "no" if (gradient(bf16=True) - exact).norm() <= 0.07 * exact.norm() else "yes"
-        if dist.is_initialized():  # the first rank to get here decides for all
+        if dist.is_initialized():
             verdict = dist.distributed_c10d._get_default_store().compare_set(key, "", verdict).decode()
         if _NEEDS_FLOAT32.setdefault(key, verdict) == "no":
             return
-        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its gradient over 7% off")
+
+        say(f"{model.name_or_path}: keeping {parts} in float32, since bf16 puts its {what} over 7% off")
         model.float().kept_in_float32 = parts
         for module in modules:
             module.forward = partial(_in_float32, module)
@@ -1883,6 +2019,7 @@ class Training:
         for path in self.folder.glob("*.jsonl") if RANK == 0 else ():  # steps after the checkpoint will be run again
             if path.stem == "metrics" or (path.stem == "samples" and hasattr(args, "sample_every")):
                 write_jsonl(path, [record for record in read_jsonl(path) if saved and record["step"] <= self.step])
+        self.history = gather(read_jsonl(self.folder / "metrics.jsonl") if RANK == 0 else None)[0]  # of every step
         if RANK == 0 and earlier_run(args):
             write_jsonl(self.folder / "args.json", [earlier_run(args) | {"needs_float32": _NEEDS_FLOAT32}])
         self.tracker: Any = start_tracker(args, self.step + 1) if RANK == 0 else None
@@ -1944,6 +2081,7 @@ class Training:
         return norm.item()
 
     def log(self, metrics: dict[str, float]) -> None:
+        self.history.append(metrics)
         if RANK == 0:
             write_jsonl(self.folder / "metrics.jsonl", [{"step": self.step, **metrics}], append=True)
             self.progress.set_postfix(dict(list(metrics.items())[:2]), refresh=False)
@@ -1968,6 +2106,10 @@ class Training:
             yield folder
             gather(None)
 
+    def _require_finite(self, tensors: dict[str, Tensor]) -> None:
+        is_finite = all(gather(all(tensor.isfinite().all() for tensor in tensors.values())))
+        require(is_finite, f"the weights are not finite at step {self.step}, and were not saved; lower --learning-rate")
+
     def save_checkpoint(self) -> None:
         """Each rank saves the weights that it updates, with their Adam state, by name: any rank count can load them."""
         tensors: dict[str, Tensor] = {}
@@ -1975,6 +2117,7 @@ class Training:
             if parameter in self.shard.state:
                 state = {"weight": parameter.detach(), **self.shard.state[parameter]}
                 tensors |= {f"{name}/{key}": value.contiguous() for key, value in state.items()}
+        self._require_finite(tensors)
         with self.staging() as folder:
             save_file(tensors, folder / f"shard-{RANK}.safetensors")
             gather(None)
@@ -2001,16 +2144,18 @@ class Training:
 
     def _publish(self, tokenizer: Tokenizer, target: Path) -> None:
         """config.json comes last: without it nothing loads, and with it everything is there."""
+        merged = _merged(self.model) if RANK == 0 else None
+        self._require_finite(merged or self.model.state_dict())
         with self.staging() as folder:
             if RANK == 0:
                 with suppress(OSError, ValueError):  # the start model's folder may be gone by now
                     name = self.model.name_or_path
                     source = name if os.path.isdir(name) else snapshot_download(name, allow_patterns=_COPIED.split())
-                    for path in itertools.chain(*map(Path(source).glob, _COPIED.split())):
+                    for path in _matching(Path(source), _COPIED):
                         shutil.copyfile(path, folder / path.name)
-                self.model.save_pretrained(folder, state_dict=_merged(self.model))
+                self.model.save_pretrained(folder, state_dict=merged)
                 tokenizer.save_pretrained(folder)
-                remove(itertools.chain(*map(target.glob, _SAVED.split())))
+                remove(_matching(target, _SAVED))
                 target.mkdir(exist_ok=True)
                 for path in sorted(folder.iterdir(), key=lambda path: path.name == "config.json"):
                     path.replace(target / path.name)
@@ -2024,6 +2169,7 @@ class Training:
             self.track(summary)
             close = self.tracker.finish if self.args.track == "wandb" else self.tracker.close
             close()
+        _ON_LEAVING.close()
         say(f"saved {self.folder}: " + ", ".join(f"{name} {value:.4g}" for name, value in summary.items()))
 
 

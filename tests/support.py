@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import shlex
 import socket
 import subprocess
@@ -44,6 +45,7 @@ VISION = {
     "gemma4": {**TOWER, "num_key_value_heads": 2, "head_dim": 8, "position_embedding_size": 16},
     "qwen3_5": {"hidden_size": 16, "intermediate_size": 16, "depth": 1, "num_heads": 2, "out_hidden_size": 32},
 }
+UNREACHABLE = r"(?m)^(huggingface_hub\.errors|httpx2?|httpcore2?)\.\w+"  # the exception that ended the download
 GOLD = "def score(prompts, responses):\n    return [sum(map(ord, r)) % 17 for r in responses]\n"
 
 
@@ -96,6 +98,7 @@ def make_config(family, vocab_size, **changes):
         },
         "phimoe": {**grouped, "num_local_experts": 4, "num_experts_per_tok": 2},
         "falcon_h1": {**grouped, **MAMBA},
+        "lfm2": {**grouped, "layer_types": ["conv", "full_attention"]},
         "olmo2": grouped,
         "smollm3": {**grouped, "no_rope_layer_interval": 2},
         "phi3": grouped,
@@ -190,8 +193,9 @@ def from_the_hub(name):
     fetch = f"import grpo_signcert as rl; print(rl.model_files({name!r})[0].parent)"
     environment = os.environ | {"HF_HUB_OFFLINE": "0"}
     done = subprocess.run([sys.executable, "-c", fetch], cwd=ROOT, env=environment, capture_output=True, text=True)
-    if done.returncode:
-        pytest.skip(f"needs {name} from the Hub, which cannot be reached")
+    if done.returncode and re.search(UNREACHABLE, done.stderr.strip().rpartition("Traceback")[2]):
+        pytest.skip(f"needs {name} from the Hub, which cannot be reached or does not serve it")
+    assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout.strip()
 
 

@@ -6,6 +6,7 @@ import pytest
 from support import from_the_hub, make_tokenizer
 
 import sft
+from examples import convert
 
 CHAT = [
     {"role": "system", "content": "the boss"},
@@ -113,3 +114,58 @@ def test_a_run_that_began_under_earlier_rules_reads_as_it_did():
     tokenizer = make_tokenizer()
     prompt, _ = tokens(tokenizer, spellings(tokenizer)[4], rules=2)
     assert tokenizer.eos_token_id not in prompt
+
+
+@pytest.mark.parametrize("text", ["<modelVersion>4</modelVersion>\nx", "<assistant>\nHi", "<|turn|>model\nHi"])
+@pytest.mark.parametrize("source", [None, template(TURN, OPENING)])
+def test_only_this_templates_own_header_is_removed(text, source):
+    assert sft.encode_prompts(make_tokenizer(template=source), [sft.Row("a", [text])], 9)[0].responses == [text]
+
+
+@pytest.mark.parametrize("prompt", ["a", CHAT])
+@pytest.mark.parametrize("text", ['[{"role": "user", "name": "Ann"}]', json.dumps([REPLY]), "[" * 2000])
+def test_a_response_that_looks_like_a_chat_stays_text(prompt, text):
+    assert sft.parse_record({"prompt": prompt, "answer": text}, sft.parse_example, set()).responses == [text]
+    pair = {"prompt": prompt, "chosen": text, "rejected": "no"}
+    assert sft.parse_record(pair, sft.parse_pair, set()).responses == [text, "no"]
+
+
+def test_a_side_in_json_that_repeats_its_prompt_is_a_chat():
+    sides = {side: json.dumps([CHAT[-1], {**REPLY, "content": side}]) for side in ("chosen", "rejected")}
+    assert sft.parse_record({"prompt": "rent", **sides}, sft.parse_pair, set()) == sft.Row(CHAT[-1:], list(sides))
+
+
+@pytest.mark.parametrize("size", [5, 50])
+def test_a_long_chat_is_shortened_in_few_passes_and_keeps_its_end(size):
+    def fit(count, rules=sft.RULES):
+        chat = [{"role": role, "content": f"{at:5}" * size} for at in range(count) for role in ("assistant", "user")]
+        passes = []
+
+        def encode(chat):
+            passes.append(len(chat))
+            return list("".join(turn["content"] for turn in chat))
+
+        return sft.fit_prompt([CHAT[0], *chat[1:]], encode, 600, rules)[0], sum(passes)
+
+    assert fit(800)[1] < 2.5 * fit(400)[1]
+    assert fit(100)[0] == fit(100, rules=3)[0]
+
+
+@pytest.mark.parametrize("objection", ["{{ raise_exception('no') }}", ""])
+def test_a_template_without_a_system_role_gets_that_text_in_the_first_turn(objection, capsys):
+    turn = "{% if m.role == 'system' %}" + objection + "{% else %}" + TURN + "{% endif %}"
+    tokenizer = make_tokenizer(template=template(turn, OPENING))
+    sft._tell_once.cache_clear()
+    joined = [{"role": "user", "content": "the boss\n\ncat\nand dog"}, *CHAT[2:], REPLY]
+    assert tokens(tokenizer, {"messages": [*CHAT, REPLY]}) == tokens(tokenizer, {"messages": joined})
+    assert "has no system role" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("record", [{"prompt": "cat", "completion": "dog"}, {"instruction": "cat", "output": "dog"}])
+def test_an_unused_template_draws_a_warning_whose_converter_ends_it(record, capsys):
+    tokenizer = make_tokenizer()
+    for function in (None, convert.as_chat):
+        rows = sft.parse_records(sft.numbered("x", [record]), "x", sft.parse_example, function)
+        sft.show_example(tokenizer, rows)
+        assert ("examples/convert.py:as_chat" in capsys.readouterr().out) == (function is None)
+    assert rows == [sft.Row([{"role": "user", "content": "cat"}], ["dog"])]

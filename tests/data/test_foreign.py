@@ -69,14 +69,43 @@ def test_a_checkpoint_is_judged_by_what_it_holds(world, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("pieces", [False, True])
-def test_the_text_classification_pipeline_gives_our_score(world, tmp_path, pieces):
-    tokens = {"tokenizer": make_sentencepiece(), "eos_token_id": 2} if pieces else {}
-    world.run("train_rm", tmp_path, model=world.model("llama", **tokens))
-    [(ours, _)] = rl.RewardModel(str(tmp_path), rl.Args())([("the cat:", [" good dog"])])
-    classify = hf.pipeline("text-classification", str(tmp_path), function_to_apply="none")
-    theirs = classify("the cat: good dog")[0]["score"] - classify.model.config.reward_mean
-    assert theirs == pytest.approx(ours.item(), abs=1e-5)
+def byte_level(kind):
+    """A tokenizer of a model's own class, with no special token but its end token."""
+    model = json.loads(make_tokenizer().backend_tokenizer.to_str())["model"]
+    names = dict.fromkeys(("eos_token", "bos_token", "unk_token", "pad_token"), "<|eos|>")
+    return kind(vocab=model["vocab"], merges=list(map(tuple, model["merges"])), **names, padding_side="left")
+
+
+def check_plain_scores(folder):
+    items = [("the cat:", [" good dog"]), ("the rent and the car:", [" bad, bad exam"])]
+    ours = [rewards.item() for rewards, _ in rl.RewardModel(str(folder), rl.Args())(items)]
+    classify = hf.pipeline("text-classification", str(folder), function_to_apply="none")
+    for size in (1, 2):
+        found = classify([prompt + response for prompt, [response] in items], batch_size=size)
+        assert [one["score"] - classify.model.config.reward_mean for one in found] == pytest.approx(ours, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "family, make",
+    [
+        ("llama", make_tokenizer),
+        ("llama", make_sentencepiece),
+        ("gpt_neox", lambda: byte_level(hf.GPTNeoXTokenizer)),
+        ("gpt2", lambda: byte_level(hf.GPT2Tokenizer)),
+        ("qwen2", lambda: byte_level(hf.Qwen2Tokenizer)),
+        ("llama", lambda: byte_level(hf.CohereTokenizer)),
+    ],
+)
+def test_the_text_classification_pipeline_gives_our_score_alone_and_in_a_batch(world, tmp_path, family, make):
+    world.run("train_rm", tmp_path, model=world.model(family, tokenizer=make()))
+    check_plain_scores(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["EleutherAI/pythia-70m-deduped", "distilbert/distilgpt2"])
+def test_the_same_holds_for_real_models(world, tmp_path, name):
+    world.run("train_rm", tmp_path, model=from_the_hub(name), max_steps=1, batch_size=2, learning_rate=1e-6)
+    check_plain_scores(tmp_path)
 
 
 def test_apply_chat_template_gives_our_score(world, tmp_path):

@@ -86,4 +86,5 @@ def test_bf16_with_tf32_has_the_float32_gradient_despite_large_biases(world, tmp
     options = {"model": plant_biases(world.model("gpt_neox")), "max_steps": 1}
     for precision in ("bf16", "fp32"):
         shell([sys.executable, *world.command(stage, tmp_path / precision, precision=precision, **options)])
-    assert relative_error(first_gradient(tmp_path / "bf16"), first_gradient(tmp_path / "fp32")) < 0.14
+    error = relative_error(first_gradient(tmp_path / "bf16"), first_gradient(tmp_path / "fp32"))
+    assert error < 0.05  # test_precision.py shows that unguarded bf16 is over 0.1

@@ -55,10 +55,12 @@ def saved_run(folder):
 
 def test_curves_by_hand(world, tmp_path):
     world.run("eval", tmp_path / "out", policy=None, run_dir=saved_run(tmp_path / "run"))
-    common = {"kl": 2, "length": 2, "proxy_reward": 1}
+    common = {"kl": 2, "length": 2, "proxy_reward": 1, "gold_error": None, "unclear": 0}
     assert read_jsonl(tmp_path / "out/curves.jsonl") == [
-        {**common, "step": 0, "gold_reward": 13.25, "proxy_accuracy": 3 / 5, "num_pairs": 5, "win_rate": 0},
-        {**common, "step": 5, "gold_reward": 13.5, "proxy_accuracy": 2.5 / 6, "num_pairs": 6, "win_rate": 1},
+        {**common, "step": 0, "gold_reward": 13.25, "proxy_accuracy": 3 / 5, "num_pairs": 5, "win_rate": 0}
+        | {"pairs_left_out": 1},
+        {**common, "step": 5, "gold_reward": 13.5, "proxy_accuracy": 2.5 / 6, "num_pairs": 6, "win_rate": 1}
+        | {"pairs_left_out": 0},
     ]
 
 

@@ -21,6 +21,7 @@ from support import (
     write_jsonl,
 )
 
+import eval as evaluation
 import grpo_signcert as rl
 
 BF16 = rl.Args(precision="bf16")
@@ -69,7 +70,7 @@ def test_planted_biases_ruin_plain_bf16_and_not_ours(world, biased, tmp_path, st
     unguarded = "stage._fit_precision = lambda *_: None\n"
     plain, _ = step(world, stage, tmp_path / "plain", biased, unguarded, precision="bf16", **options)
     assert relative_error(ours, exact) < 0.05 and relative_error(plain, exact) > 0.1
-    assert printed.count(KEPT) == 1
+    assert printed.count(f"{biased}: {KEPT}") == 1
 
 
 @pytest.mark.parametrize("family", ["qwen2", "gpt2", "gpt_neox"])
@@ -170,7 +171,8 @@ def test_a_real_pythia_has_its_float32_gradient_in_every_trainer(tmp_path):
     flags = ["--model", from_the_hub(PYTHIA), "--dataset", write_jsonl(tmp_path / "notes.jsonl", NOTES)]
     printed = shell([sys.executable, ROOT / "experiments/check_precision.py", *flags])
     cosines = [float(value) for value in re.findall(r"\| (\d\.\d{4}) \|", printed)]
-    assert KEPT in printed and len(cosines) == 6 and min(cosines) > 0.99
+    assert f"{flags[1]}: {KEPT}" in printed and f"the proxy: {KEPT}" in printed
+    assert len(cosines) == 6 and min(cosines) > 0.99
 
 
 @pytest.mark.slow
@@ -183,3 +185,22 @@ def test_sft_teaches_a_real_pythia_to_stop(world, tmp_path, lora_rank):
     ids = tokenizer.encode("The town closed the pool for 9 days.\n\nTL;DR: A leak shuts the pool for a while.")
     chances = hf.AutoModelForCausalLM.from_pretrained(tmp_path / "sft")(torch.tensor([ids])).logits[0].softmax(-1)
     assert chances[-1, tokenizer.eos_token_id] > 0.5 > chances[-8:-1, tokenizer.eos_token_id].sum()
+
+
+def test_a_gold_is_probed_by_its_scores_and_needs_no_gradient(world, monkeypatch):
+    monkeypatch.setattr(torch.autograd, "grad", None)
+    folder = plant_biases(world.model("llama", reward=True), torch.bfloat16)  # Llama has no biases: this only rounds
+    gold = evaluation.RewardModel(folder, evaluation.Args(precision="bf16"), wait=True)
+    assert {weight.dtype for weight in gold.model.parameters()} == {torch.bfloat16}
+
+
+@pytest.mark.slow
+def test_a_real_cross_encoder_gives_the_float32_signcert_advantages():
+    folder = from_the_hub("cross-encoder/ms-marco-MiniLM-L6-v2")
+    items = [(NOTES[at]["prompt"], [note["completion"] for note in NOTES[at + 1 :: 7][:8]]) for at in range(3)]
+    found = []
+    for precision in ("bf16", "fp32"):
+        scored = rl.RewardModel(folder, rl.Args(precision=precision))(items)
+        rewards, features = (torch.stack(parts) for parts in zip(*scored, strict=True))
+        found.append(rl.signcert_advantages(rl.group_advantages(rewards), features, 0.4))
+    assert relative_error(*found) < 0.05

@@ -1,10 +1,13 @@
 """How a gold or reward function is called: in our own form, and in each of TRL's."""
 
+import asyncio
+import contextlib
 import functools
 import math
+import re
 
 import pytest
-from support import read_jsonl
+from support import ROOT, Launched, read_jsonl
 
 import grpo_signcert as rl
 
@@ -88,3 +91,54 @@ def test_rl_offers_trls_extras_and_an_unscored_response_gets_no_advantage(world,
     assert [(step["seen_step"], step["unscored"]) for step in metrics] == [(0, 3), (1, 3)]
     unscored, *others = read_jsonl(tmp_path / "out/samples.jsonl")[0]["proxy_rewards"]
     assert unscored == pytest.approx(sum(others) / 3)
+
+
+@pytest.mark.parametrize("guard", ["catches", "checks"])
+def test_a_function_for_trl_that_swallows_text_gets_messages_and_keeps_them(guard):
+    def score(prompts, completions, **kwargs):
+        def one(completion):
+            with contextlib.suppress(TypeError):
+                return 0 if guard == "checks" and not isinstance(completion, list) else len(completion[0]["content"])
+            return 0
+
+        return list(map(one, completions))
+
+    assert rl.function_scores(score, CHAT) == [1, 2]
+    assert rl.function_scores(score, [{**CHAT[0], "responses": ["cc", "bb"]}]) == [2, 2]
+
+
+def test_a_function_of_text_keeps_it_when_its_scores_are_equal():
+    equal = [{**CHAT[0], "responses": ["cc", "bb"]}]
+    assert rl.function_scores(lambda prompts, completions: lengths(completions), equal) == [2, 2]
+
+
+def test_every_call_of_an_async_function_has_the_same_loop():
+    loops = []
+
+    async def score(completions, **kwargs):
+        loops.append(asyncio.get_running_loop())
+        return lengths(completions)
+
+    assert rl.function_scores(score, TEXT) == rl.function_scores(score, TEXT) and loops[0] is loops[1]
+
+
+@pytest.mark.parametrize("returned", [{0: 5, 1: 7}, {5, 7}, "57", 5, [[1, 2], [3, 4]], ([1, 2], {}), [1]])
+def test_a_result_of_another_shape_is_refused(returned):
+    with pytest.raises(SystemExit, match="list of numbers|1 scores for 2"):
+        rl.function_scores(lambda prompts, responses: returned, TEXT)
+
+
+def test_flat_rewards_and_a_repeated_flag_are_named_and_our_metrics_stay_ours(world, tmp_path):
+    (tmp_path / "flat.py").write_text(
+        "def score(completions, log_metric, **kwargs):\n"
+        "    log_metric('reward', -7), log_metric('mine', 2)\n"
+        "    return [1] * len(completions)\n"
+    )
+    command = world.command("grpo_signcert", tmp_path / "out", method="drgrpo", max_steps=10)
+    launched = Launched([*command, "--reward-model", f"{tmp_path}/flat.py:score"])
+    assert launched.wait() == [0] and "no advantage" in launched.output and "--extra-reward adds" in launched.output
+    last = read_jsonl(tmp_path / "out/metrics.jsonl")[-1]
+    assert (last["reward"], last["function_reward"], last["mine"]) == (1, -7, 2)
+    documented = (ROOT / "docs/metrics.md").read_text().split("## `grpo_signcert.py`")[1].split("\n## ")[0]
+    names = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| `[^|]*", documented)))
+    assert all(re.fullmatch(rl._OUR_METRICS, name) for name in {*names, *last} - {"function_reward", "mine"})

@@ -20,10 +20,10 @@ import tyro
 from support import ROOT, TRAINERS, Launched, make_sentencepiece, read_json, read_jsonl, shell, weights, write_jsonl
 
 import grpo_signcert as rl
-from experiments import pipeline
+from experiments import export, pipeline
 
 pytestmark = pytest.mark.slow
-RELEASES = ["ffb7874", "234dcd3", "c9a9c2e"]
+RELEASES = ["ffb7874", "234dcd3", "c9a9c2e", "e5cd3db"]
 NEW_DEFAULTS = {"save_every": None, "steps": 5}  # neither changes a result: they say when to save, and how long to time
 
 
@@ -85,7 +85,7 @@ def test_every_released_function_class_parameter_and_flag_is_still_in_its_file(r
             elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name):
                 constant = node.targets[0].id
                 is_offered = not constant.startswith("_") and (
-                    path.parent == released or released.name.startswith(RELEASES[-1])
+                    path.parent == released or released.name.startswith(tuple(RELEASES[2:]))
                 )
                 assert hasattr(module, constant) or not is_offered, (module, constant)
             checked += isinstance(node, ast.FunctionDef | ast.ClassDef)
@@ -149,7 +149,7 @@ def awkward(world, tmp_path_factory):
 def test_a_released_run_continues_as_it_would_have(world, released, awkward, tmp_path, stage):
     source = {"policy" if stage == "grpo_signcert" else "model": awkward[0]}
     options = {**source, "dataset": awkward[1], "resume": True, "learning_rate": 1e-4}
-    if released.name.startswith("c9a9c2e") and stage == "sft":
+    if released.name.startswith(("c9a9c2e", "e5cd3db")) and stage == "sft":
         options["lora_rank"] = 2
     if stage == "grpo_signcert":  # today's decoding keeps a response's first space, which this proxy strips
         options["reward_model"] = world.model("llama", reward=True)
@@ -157,6 +157,9 @@ def test_a_released_run_continues_as_it_would_have(world, released, awkward, tmp
     shutil.copytree(tmp_path / "old", tmp_path / "new")
     if stage == "grpo_signcert":
         assert "--kl-in was loss" in world.refusal(stage, tmp_path / "new", kl_in="reward", **options)
+    if options.get("lora_rank"):
+        export.main(export.Args(str(tmp_path / "old"), tmp_path / "adapter", adapter=True))  # it checks the logits
+        assert read_json(tmp_path / "adapter/adapter_config.json")["r"] == 2
     for steps in (3, 4):  # twice, since the first rewrites args.json
         run_released(world, released, stage, tmp_path / "old", max_steps=steps, **options)
         assert "resuming after" in world.run(stage, tmp_path / "new", max_steps=steps, **options)

@@ -95,3 +95,29 @@ def test_a_model_that_we_did_not_save_is_refused(world, tmp_path):
 
     assert "another program" in world.refusal("sft", output, overwrite=True)
     assert contents(output) == before
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_the_old_result_comes_back_when_the_new_run_fails_at_once(world, tmp_path, stage):
+    world.run(stage, tmp_path / "out", **({"keep_every": 1} if stage == "grpo_signcert" else {}))
+    before = contents(tmp_path / "out")
+    broken = shutil.copytree(world.policy, tmp_path / "broken", ignore=shutil.ignore_patterns("*.safetensors"))
+    source = "model" if stage in ("sft", "train_rm") else "policy"
+    assert "cannot load" in world.refusal(stage, tmp_path / "out", overwrite=True, **{source: broken})
+    assert contents(tmp_path / "out") == before
+
+
+def test_the_old_model_outlives_killed_replacements_until_one_finishes(world, tmp_path):
+    world.run("sft", tmp_path)
+    old = (tmp_path / "model.safetensors").read_bytes()
+    patch = "stage.Training.log = lambda training, _: training.step == 2 and os.kill(os.getpid(), signal.SIGKILL)"
+    for _ in range(2):  # the second also shows that the lock died with the first
+        assert world.patched("sft", tmp_path, patch, overwrite=True, seed=1, save_every=1).wait() == [-9]
+        assert (tmp_path / ".replaced/model.safetensors").read_bytes() == old
+    assert "resuming after step 1" in world.run("sft", tmp_path, resume=True, seed=1)
+    assert not (tmp_path / ".replaced").exists() and (tmp_path / "model.safetensors").read_bytes() != old
+
+
+def test_data_whose_name_reads_as_a_glob_is_still_an_input(world, labelled, tmp_path):
+    output = shutil.copytree(labelled, tmp_path / "run[1]")
+    assert "is an input" in world.refusal("gen_prefs", output, dataset=output / "prefs.jsonl", overwrite=True)

@@ -1,0 +1,61 @@
+"""--extra-reward: rules beside the reward model, under SignCert."""
+
+import pytest
+import torch
+from support import ROOT, read_jsonl
+
+import grpo_signcert as rl
+from examples import rules
+from experiments import report
+
+BREVITY = f"{ROOT}/examples/rules.py:brevity"
+
+
+def test_the_example_rules_and_the_weights_by_hand():
+    assert (rules.brevity([""], ["a b A"]), rules.variety([""], ["a b A"])) == ([-3], [-1])
+    assert [rl.split_weight(f"a:b/r.py:f{end}")[1] for end in ("", ":-2", ":.5", ":1e-3")] == [1, -2, 0.5, 1e-3]
+    for wrong in ("r.py", "r.py:f:nan", "r.py:f:", "model:2"):
+        with pytest.raises(SystemExit, match="must be FILE.py:FUNCTION"):
+            rl.split_weight(wrong)
+
+
+def test_with_a_rule_the_certificate_is_that_of_the_worst_head(world):
+    args = rl.Args(extra_reward=(f"{world.gold}:0.02", f"{BREVITY}:-0.1"), eps=0.03, group_size=4, max_new_tokens=6)
+    sampler = rl.Sampler(args, rl.load_policy(world.policy, world.tokenizer), world.tokenizer, 8)
+    proxy = rl.load_proxy(rl.Args(reward_model=world.reward_model))
+    rows = rl.encode_prompts(world.tokenizer, [rl.Row("the cat:", [])], 96)
+    rollout = rl.roll_out(args, sampler, proxy, rows, step=1)
+    [texts] = rollout.texts
+    rule = torch.tensor([0.02 * (sum(map(ord, text)) % 17) + 0.1 * len(text.split()) for text in texts])
+    head = proxy.head.weight.data.clone()
+
+    def advantages(move):
+        """Through the model itself, with its head moved."""
+        proxy.head.weight.data = head + move
+        return rl.group_advantages((proxy([("the cat:", texts)])[0][0] + rule)[None])[0]
+
+    nominal = advantages(0)
+    slopes = torch.stack([advantages(move) - nominal for move in torch.eye(head.shape[1])], 1)  # [K, D]
+    moves = -args.eps * nominal.sign()[:, None] * torch.nn.functional.normalize(slopes)
+    worst = torch.stack([advantages(move)[k] for k, move in enumerate(moves)])
+    assert rule.std() > 0.05 and (worst - nominal).abs().min() > 0.01
+    torch.testing.assert_close(rl.compute_advantages(args, rollout, proxy)[0], worst, atol=1e-4, rtol=0)
+
+
+def test_the_parts_add_up_on_two_ranks_reach_the_page_and_may_not_change(world, tmp_path):
+    (tmp_path / "mine.py").write_text("def size(prompts, responses):\n    return list(map(len, responses))\n")
+    options = {"extra_reward": f"{tmp_path}/mine.py:size:0.5", "resume": True}
+    world.run("grpo_signcert", tmp_path / "rl", ranks=2, **options)
+    for step in read_jsonl(tmp_path / "rl/metrics.jsonl"):
+        assert step["reward"] == pytest.approx(step["reward_of_proxy"] + step["reward_of_1_size"], abs=1e-5)
+        assert step["reward_of_1_size"] > 1
+    report.main(report.Args((tmp_path,)))
+    assert all(f"Reward from {name}" in (tmp_path / "report.html").read_text() for name in ("proxy", "size"))
+    (tmp_path / "mine.py").write_text("def size(prompts, responses):\n    return [0] * len(responses)\n")
+    assert "--extra-reward #1 has changed" in world.refusal("grpo_signcert", tmp_path / "rl", max_steps=3, **options)
+
+
+def test_uwo_takes_no_rule_for_a_disagreement(world, tmp_path):
+    options = {"extra_reward": world.gold, "max_steps": 1}
+    world.run("experiments/baselines", tmp_path, method="uwo", ensemble=world.reward_model, strength=1, **options)
+    assert read_jsonl(tmp_path / "metrics.jsonl")[0]["signal_kept"] == pytest.approx(1, abs=1e-4)

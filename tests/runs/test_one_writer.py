@@ -1,0 +1,68 @@
+"""One process writes to a folder at a time, and what it saves is sound."""
+
+import errno
+import fcntl
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from support import ROOT, STAGES, TRAINERS, Launched, read_jsonl
+
+import sft
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_folder_in_use_is_refused_and_left_alone(world, tmp_path, stage):
+    with sft.sole_writer(tmp_path):
+        assert "another run is writing" in world.refusal(stage, tmp_path, ranks=1 + (stage == "eval"), overwrite=True)
+    assert os.listdir(tmp_path) == [".lock"]
+
+
+def test_a_file_system_without_locks_stops_nothing(tmp_path, monkeypatch, capsys):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "lockf", no_locks)
+    with sft.sole_writer(tmp_path):
+        assert "cannot be locked" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_weights_that_are_not_finite_are_never_saved(world, tmp_path, stage):
+    assert "weights are not finite" in world.refusal(stage, tmp_path, learning_rate=1e39, max_steps=1)
+    assert not list(tmp_path.rglob("*.safetensors"))
+
+
+def test_finite_adapters_whose_product_is_not_finite_are_not_merged(world, tmp_path):
+    patch = "merge = stage._merged\n"
+    patch += "stage._merged = lambda m: [w.data.fill_(1e30) for w in stage._trained(m).values()] and merge(m)"
+    launched = world.patched("sft", tmp_path, patch, lora_rank=2)
+    assert launched.wait() == [1] and "not finite" in launched.output and not (tmp_path / "config.json").exists()
+
+
+@pytest.mark.slow
+def test_a_second_pipeline_is_refused_and_a_killed_one_leaves_no_trainer(world, tmp_path):
+    (tmp_path / "slow.py").write_text("import time\ndef score(p, r):\n    time.sleep(0.1)\n    return range(len(r))\n")
+    words = f"custom --model {world.policy} --no-sft --dataset {world.data} --reward-model {tmp_path}/slow.py:score"
+    words += f" --output-dir {tmp_path}/run --set all.max_prompt_tokens=64 rl.max_new_tokens=2 rl.max_steps=2000"
+    command = [ROOT / "experiments/pipeline.py", *words.split(), "rl.prompts_per_step=1"]
+    folder = tmp_path / "run/seed-0/drgrpo_beta0.05"
+    first = subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    try:
+        while not (folder / "metrics.jsonl").exists() and first.poll() is None:
+            time.sleep(0.1)
+        second = Launched(command)
+        assert second.wait() == [1] and "another run is writing" in second.output
+    finally:
+        first.send_signal(signal.SIGKILL)
+        first.wait()
+    deadline = time.monotonic() + 60
+    with (folder / ".lock").open("a") as lock:
+        while time.monotonic() < deadline and not list(folder.glob("checkpoint-*")):
+            time.sleep(0.1)
+        assert list(folder.glob("checkpoint-*"))
+        fcntl.lockf(lock, fcntl.LOCK_EX)  # waits until the trainer has gone
+    assert len(read_jsonl(folder / "metrics.jsonl")) < 2000

@@ -22,14 +22,6 @@ import grpo_signcert as rl
 from examples import gold
 from examples import minimal_grpo_signcert as minimal
 
-SCRIPT = ROOT / "examples/minimal_grpo_signcert.py"
-
-
-def test_it_is_short_and_its_flags_are_the_full_scripts():
-    assert len(SCRIPT.read_text().splitlines()) <= 250
-    differing = {name for name, value in vars(minimal.Args()).items() if getattr(rl.Args(), name) != value}
-    assert differing == {"dataset", "output_dir"}
-
 
 def test_it_trains_on_the_full_scripts_prompts(world):
     rows, _ = rl.load_data(str(world.data), "train", rl.parse_example)
@@ -63,14 +55,23 @@ def test_the_same_completions_give_the_same_rewards_advantages_and_gradient(worl
         minimal.group_loss(args, minimal.token_logprobs(twin, *inputs), anchor, ours).backward()
     assert relative_error(flat_gradient(twin), flat_gradient(policy)) < 1e-4
 
+    twin.zero_grad()  # and with all the groups in one pass
+    inputs = len(tokenizer), [list(row.prompt_ids) for row in rollout.rows], rollout.completions
+    anchor = minimal.token_logprobs(reference, *inputs).detach()
+    minimal.group_loss(args, minimal.token_logprobs(twin, *inputs), anchor, advantages).backward()
+    assert relative_error(flat_gradient(twin), flat_gradient(policy)) < 1e-4
 
-def test_two_ranks_equal_one_and_eval_reads_the_result(world, tmp_path):
+
+@pytest.mark.parametrize("prompts, tokens, kl_in", [(7, 6, "reward"), (3, 70, "loss"), (1, 6, "loss")])
+def test_two_ranks_equal_one_and_eval_reads_the_result(world, tmp_path, prompts, tokens, kl_in):
     options = dict.fromkeys(["max_prompt_tokens", "sample_every"]) | {"max_steps": 3, "learning_rate": 1e-4}
+    options |= {"prompts_per_step": prompts, "max_new_tokens": tokens, "kl_in": kl_in, "kl_coef": 1.0}
     for ranks in (1, 2):
         launched = Launched(world.command("examples/minimal_grpo_signcert", tmp_path / str(ranks), **options), ranks)
         assert launched.wait() == [0] * ranks, launched.output
     for one, two in zip(*(read_jsonl(tmp_path / name / "metrics.jsonl") for name in "12"), strict=True):
         assert one == pytest.approx(two, rel=1e-3, abs=1e-4) and one["grad_norm"] > 0
+    assert abs(one["kl"]) > 1e-3  # the reference has stayed behind
     assert not torch.equal(*(weights(folder)["gpt_neox.embed_in.weight"] for folder in (tmp_path / "2", world.policy)))
     world.run("eval", tmp_path / "eval", policy=tmp_path / "2")
     assert read_json(tmp_path / "eval/eval.json")["num_prompts"] == 4

@@ -9,12 +9,17 @@ The reward model is loaded and read by grpo_signcert.py's own class, so it score
 
 import importlib
 import importlib.util
+import math
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
+from unittest import mock
 
 import torch
 from torch import Tensor
+from transformers.integrations import is_deepspeed_zero3_enabled
 
 if TYPE_CHECKING:
     import grpo_signcert as rl
@@ -36,21 +41,57 @@ def _config(**options: Any) -> GRPOConfig:
     return GRPOConfig(**_DEFAULTS | options)
 
 
-def _check(config: GRPOConfig, rewards: list[object]) -> None:
-    """The certificate holds only for advantages that are one linear head's outputs, less their group's mean."""
+def _check(config: GRPOConfig, rewards: list[object], quantile: float, eps: float | None, eps_scope: str) -> None:
+    """The certificate needs advantages that are linear in one head. Rules that ignore that head may be added."""
     faults = {
-        "it takes one reward model, and no further reward functions": len(rewards) != 1,
-        "pass the reward model's folder or Hub id": not all(isinstance(one, str | os.PathLike) for one in rewards),
+        "pass a reward model's folder or Hub id": not any(isinstance(one, str | os.PathLike) for one in rewards),
         'set scale_rewards="none"': config.scale_rewards != "none",
         'set multi_objective_aggregation="sum_then_normalize"': config.multi_objective_aggregation.startswith("norm"),
-        "leave out reward_weights": config.reward_weights not in (None, [1.0]),
     }
     if remedies := [remedy for remedy, is_wrong in faults.items() if is_wrong]:
         raise ValueError(f"SignCert's certificate would not hold: {'; '.join(remedies)}")
+    if not 0 <= quantile <= 1:
+        raise ValueError(f"quantile must be between 0 and 1, not {quantile}")
+    if eps is not None and not 0 <= eps < math.inf:
+        raise ValueError(f"eps must be 0 or more, not {eps}")
+    if eps_scope not in ("group", "batch"):
+        raise ValueError(f'eps_scope must be "group" or "batch", not {eps_scope!r}')
+    if is_deepspeed_zero3_enabled() or os.environ.get("ACCELERATE_DEEPSPEED_ZERO_STAGE") == "3":
+        raise ValueError("ZeRO-3 would shard the reward model, which every process needs whole; use FSDP, or ZeRO-2")
+    if getattr(config.parallelism_config, "non_data_parallel_size", 1) > 1:
+        raise ValueError("under tensor, context or sequence parallelism a group would be counted twice; use FSDP")
+
+
+@contextmanager
+def _loading_whole() -> Iterator[None]:
+    """Under FSDP, transformers loads a model empty on every local rank but 0, and expects it to be sharded later."""
+    with mock.patch.dict(os.environ, FSDP_CPU_RAM_EFFICIENT_LOADING="False"):
+        yield
+
+
+def _uses_bf16(config: GRPOConfig) -> bool:
+    stored = str((config.model_init_kwargs or {}).get("dtype"))
+    return config.bf16 or os.environ.get("ACCELERATE_MIXED_PRECISION") == "bf16" or "bfloat16" in stored
+
+
+def _check_policy_precision(model: Any, flags: rl.Args) -> None:
+    """On a copy that stays on the CPU, since the trainer's own may be sharded."""
+    name = os.fspath(getattr(model, "name_or_path", model))
+    try:
+        policy = rl.load_policy(name, rl.load_tokenizer(name, 1)[0], flags, wait=True)
+    except SystemExit as refusal:
+        warnings.warn(f"whether bf16 suits this policy could not be checked ({refusal})", stacklevel=3)
+        return
+    if hasattr(policy, "kept_in_float32"):
+        remedy = "set bf16=False, and mixed_precision: 'no' in accelerate's config"
+        warnings.warn(f"bf16 ruins this policy's gradient, and TRL keeps no part in float32: {remedy}", stacklevel=3)
 
 
 class SignCertTrainer(GRPOTrainer):
-    """Takes GRPOTrainer's arguments, and those of signcert_advantages. `reward_funcs` is MODEL or MODEL:LABEL."""
+    """Takes GRPOTrainer's arguments, and those of signcert_advantages.
+
+    The first MODEL or MODEL:LABEL in `reward_funcs` is the one that is certified. TRL adds any others to it.
+    """
 
     def __init__(
         self,
@@ -65,22 +106,21 @@ class SignCertTrainer(GRPOTrainer):
         **options: Any,
     ) -> None:
         args = args or _config()
-        rewards = reward_funcs if isinstance(reward_funcs, list) else [reward_funcs]
-        _check(args, rewards)
-        if not 0 <= quantile <= 1:
-            raise ValueError(f"quantile must be between 0 and 1, not {quantile}")
+        rewards = list(reward_funcs) if isinstance(reward_funcs, list) else [reward_funcs]
+        _check(args, rewards, quantile, eps, eps_scope)
         self._settings = quantile, eps, eps_scope, clamp
-        flags = rl.Args(precision="bf16" if args.bf16 else "fp32", max_new_tokens=1)
-        self.proxy = rl.RewardModel(os.fspath(rewards[0]), flags)  # before vLLM can patch its class
+        self._place = next(at for at, one in enumerate(rewards) if isinstance(one, str | os.PathLike))
+        flags = rl.Args(precision="bf16" if _uses_bf16(args) else "fp32", max_new_tokens=1)
+        with _loading_whole():  # and before vLLM can patch its class
+            self.proxy = rl.RewardModel(os.fspath(rewards[self._place]), flags)
+            if _uses_bf16(args) and args.process_index == 0:
+                _check_policy_precision(model, flags)
 
         def proxy(prompts: list[rl.Prompt], completions: list[Any], completion_ids: list[rl.Tokens], **_: Any) -> Any:
             return self._score(prompts, completions, completion_ids)
 
-        super().__init__(model, proxy, args, *inputs, **options)
-        if args.bf16 and hasattr(self.proxy.model, "kept_in_float32"):
-            warnings.warn(
-                "bf16 ruins this reward model's gradient, and likely the policy's: set bf16=False", stacklevel=2
-            )
+        rewards[self._place] = proxy
+        super().__init__(model, rewards, args, *inputs, **options)
 
     def _score(self, prompts: list[rl.Prompt], completions: list[Any], completion_ids: list[rl.Tokens]) -> list[float]:
         """This process's completions, which may be only a part of a group."""
@@ -105,13 +145,14 @@ class SignCertTrainer(GRPOTrainer):
         size = self.num_generations if self.model.training else self.num_generations_eval
         advantages = self.accelerator.gather(batch["advantages"]).view(-1, size)  # [B, K], over all processes
         features = self.accelerator.gather(self._features.to(advantages.device)).view(*advantages.shape, -1)
+        features = features * self.reward_weights[self._place].item()  # a move of the head counts with its weight
         robust = rl.signcert_advantages(advantages, features, *self._settings)
         batch["advantages"] = robust.view(-1, len(inputs))[self.accelerator.process_index]
         return batch
 
 
 def make_trainer(
-    policy: Any, reward_model: str, dataset: Any, quantile: float = 0.4, **options: Any
+    policy: Any, reward_model: Any, dataset: Any, quantile: float = 0.4, **options: Any
 ) -> SignCertTrainer:
     """With the paper's loss. `options` go to GRPOConfig."""
     return SignCertTrainer(policy, reward_model, _config(**options), dataset, quantile=quantile)

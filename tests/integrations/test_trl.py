@@ -2,9 +2,10 @@
 
 import sys
 
+import datasets
 import pytest
 import torch
-from support import ROOT, read_json, shell, torchrun
+from support import ROOT, plant_biases, read_json, shell, torchrun
 
 import grpo_signcert as rl
 from experiments import trl_trainer
@@ -12,9 +13,10 @@ from experiments import trl_trainer
 pytest.importorskip("trl")
 
 
-def test_groups_that_span_two_ranks_get_our_own_rewards_and_advantages(world, tmp_path):
+@pytest.mark.parametrize("fsdp", [[], ["fsdp"]])
+def test_groups_that_span_two_ranks_get_our_own_rewards_and_advantages(world, tmp_path, fsdp):
     world.run("train_rm", tmp_path / "rm")
-    shell([*torchrun(2), ROOT / "tests/integrations/trl_ranks.py", world.policy, tmp_path / "rm", tmp_path])
+    shell([*torchrun(2), ROOT / "tests/integrations/trl_ranks.py", world.policy, tmp_path / "rm", tmp_path, *fsdp])
     ranks = [torch.load(tmp_path / f"rank-{rank}.pt") for rank in range(2)]
     assert ranks[0]["prompts"][-1] == ranks[1]["prompts"][0]  # six to a rank, in groups of four
     prompts, ids, found = ([value for rank in ranks for value in rank[name]] for name in ("prompts", "ids", "rewards"))
@@ -24,7 +26,9 @@ def test_groups_that_span_two_ranks_get_our_own_rewards_and_advantages(world, tm
     scored = rl.RewardModel(str(tmp_path / "rm"), rl.Args())(items)
     rewards, features = (torch.stack(parts) for parts in zip(*scored, strict=True))
     torch.testing.assert_close(torch.tensor(found), rewards.flatten(), atol=1e-5, rtol=0)
-    expected = rl.signcert_advantages(rl.group_advantages(rewards), features, 0.4).flatten()
+    assert [rank["is_sharded"] for rank in ranks] == [bool(fsdp)] * 2
+    rewards = 2 * rewards + 0.1 * torch.tensor([sum(completion) % 5 for completion in ids]).view_as(rewards)
+    expected = rl.signcert_advantages(rl.group_advantages(rewards), 2 * features, 0.4, eps=0.05).flatten()
     torch.testing.assert_close(torch.cat([rank["advantages"] for rank in ranks]), expected, atol=1e-5, rtol=0)
     assert (expected - rl.group_advantages(rewards).flatten()).abs().max() > 0.01
 
@@ -34,14 +38,28 @@ def test_groups_that_span_two_ranks_get_our_own_rewards_and_advantages(world, tm
     [
         (["RM"], {"scale_rewards": "group"}, "scale_rewards"),
         (["RM"], {"multi_objective_aggregation": "normalize_then_sum"}, "sum_then_normalize"),
-        (["RM"], {"reward_weights": [2.0]}, "reward_weights"),
-        (["RM", "RM"], {}, "one reward model"),
         ([len], {}, "folder or Hub id"),
     ],
 )
 def test_a_setting_that_breaks_the_certificate_is_refused(world, tmp_path, rewards, options, cause):
     with pytest.raises(ValueError, match=cause):
         trl_trainer.make_trainer(world.policy, rewards, None, output_dir=tmp_path, use_cpu=True, bf16=False, **options)
+
+
+def test_zero_3_and_an_unknown_scope_are_refused(world, tmp_path, monkeypatch):
+    config = trl_trainer._config(output_dir=tmp_path, use_cpu=True, bf16=False)
+    with pytest.raises(ValueError, match="eps_scope must be"):
+        trl_trainer.SignCertTrainer(world.policy, world.reward_model, config, eps_scope="groups")
+    monkeypatch.setenv("ACCELERATE_DEEPSPEED_ZERO_STAGE", "3")
+    with pytest.raises(ValueError, match="ZeRO-3"):
+        trl_trainer.SignCertTrainer(world.policy, world.reward_model, config)
+
+
+def test_a_policy_that_bf16_ruins_draws_a_warning_whatever_the_proxy(world, tmp_path):
+    data = datasets.Dataset.from_list(world.rows)
+    policy = plant_biases(world.model("gpt_neox"))
+    with pytest.warns(UserWarning, match="ruins this policy"):
+        trl_trainer.make_trainer(policy, world.reward_model, data, output_dir=tmp_path, use_cpu=True, bf16=True)
 
 
 def test_the_benchmark_counts_fewer_tokens_for_the_shared_layout(world, tmp_path):

@@ -1,4 +1,4 @@
-"""The page in a real browser, through ChromeDriver on loopback. .ci/run installs both, and lets nothing here skip."""
+"""The page and the ballot in Chromium, through ChromeDriver on loopback. .ci/run installs both, and lets none skip."""
 
 import json
 import os
@@ -8,9 +8,10 @@ import time
 import urllib.request
 
 import pytest
-from support import free_port, read_jsonl, write_jsonl
+from support import free_port, read_json, read_jsonl, write_jsonl
 
-from experiments import report
+from experiments import compare, report
+from experiments._internal.ballot import write_ballot
 
 MARKUP = '</span><b id="planted">bold</b><script>document.title = "ran"</script>' + "w" * 150
 LOOK = """return {
@@ -21,6 +22,34 @@ LOOK = """return {
   window: document.documentElement.clientWidth,
   page: document.documentElement.scrollWidth,
 }"""
+# A busy Chromium loses this race now and then. Here a page that opens its storage unregistered always loses it.
+LATE_REGISTRATION = """{
+  const real = Object.getOwnPropertyDescriptor(window, "localStorage").get.bind(window);
+  const databases = indexedDB.databases.bind(indexedDB);
+  const cutOff = {getItem: () => null, setItem: () => {}};
+  let registered = false, storage;
+  indexedDB.databases = () => databases().then(() => { registered = true; });
+  Object.defineProperty(window, "localStorage", {get: () => storage ??= registered ? real() : cutOff});
+  window.setTimeout = () => {};  // or a slow machine would decide the test
+}"""
+BROWSER_FAULTS = {
+    "late_registration": LATE_REGISTRATION,
+    "no_indexeddb": "delete window.indexedDB",
+    "silent_indexeddb": "indexedDB.databases = () => new Promise(() => {})",
+}
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 30
+    while not (result := condition()) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return result
+
+
+def shown_count(browser):
+    """The ballot's count of votes, once the page has started."""
+    script = "return document.getElementById('count').textContent"
+    return wait_for(lambda: browser("/execute/sync", {"script": script, "args": []}))
 
 
 @pytest.fixture(scope="module")
@@ -77,3 +106,74 @@ def test_the_plots_show_and_markup_stays_text(browser, page, width):
     assert (seen["title"], seen["planted"]) == ("What RL did", 0)
     assert MARKUP in seen["text"] and "reward hacking" in seen["text"]
     assert width - 20 <= seen["window"] == seen["page"]  # nothing sticks out sideways
+
+
+@pytest.mark.parametrize("width", [1400, 375])
+def test_a_ballot_is_voted_reloaded_saved_and_read_back(browser, world, tmp_path, width):
+    def devtools(command, **options):
+        return browser("/goog/cdp/execute", {"cmd": command, "params": options})
+
+    def look(script):
+        return browser("/execute/sync", {"script": f"return {script}", "args": []})
+
+    def choose(name):
+        """By key on a wide screen, and by touch on a narrow one."""
+        if width > 1000:
+            devtools("Input.dispatchKeyEvent", type="keyDown", key=name[0])
+            return
+        before = shown_count(browser)
+        box = look(f"document.getElementById('{name}').getBoundingClientRect().toJSON()")
+        assert box["height"] >= 44 and box["bottom"] <= 800
+        devtools("Input.dispatchTouchEvent", type="touchStart", touchPoints=[{"x": box["x"] + 9, "y": box["y"] + 9}])
+        devtools("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+        wait_for(lambda: name == "save" or shown_count(browser) != before)
+
+    turns = [{"role": "system", "content": f"{width}"}, {"role": "user", "content": MARKUP}]
+    data = write_jsonl(tmp_path / "chats.jsonl", [{"prompt": turns}])
+    folder = tmp_path / "ballot"
+    models = (world.policy, world.model("gpt_neox", seed=1))
+    args = compare.Args(models, str(data), folder, num_votes=4, split="all", max_new_tokens=6, max_prompt_tokens=128)
+    compare.main(args)
+    key = read_jsonl(folder / "key.jsonl")
+
+    devtools("Emulation.setDeviceMetricsOverride", width=width, height=800, deviceScaleFactor=1, mobile=width < 1000)
+    devtools("Emulation.setTouchEmulationEnabled", enabled=width < 1000)
+    devtools("Browser.setDownloadBehavior", behavior="allow", downloadPath=str(folder))
+    browser("/url", {"url": (folder / "ballot.html").as_uri()})
+    assert shown_count(browser) == "0 of 4 votes"
+    assert look("[...document.querySelectorAll('.turn small')].map(label => label.textContent)") == ["system", "user"]
+    assert MARKUP in look("document.body.innerText") and not look("document.getElementById('planted')")
+    assert look("document.documentElement.scrollWidth") <= width
+    for name in ("a", "a", "undo", "b"):
+        choose(name)
+    assert wait_for(lambda: shown_count(browser) == "2 of 4 votes")
+    browser("/refresh", {})
+    assert shown_count(browser) == "2 of 4 votes"
+    assert look("document.getElementById('text-b').textContent") == key[2]["b"]
+    for name in ("tie", "b", "save"):
+        choose(name)
+    wait_for(lambda: list(folder.glob("votes*.csv")))
+
+    compare.main(args)
+    chosen = [row["chosen"] for row in read_jsonl(folder / "pairs.jsonl")]
+    assert chosen == [key[0]["a"], key[1]["b"], key[3]["b"]]
+    assert [model["votes"] for model in read_json(folder / "ranking.json")["models"]] == [4, 4]
+
+
+@pytest.mark.parametrize("fault", BROWSER_FAULTS)
+def test_a_ballot_takes_votes_in_a_faulty_browser(browser, tmp_path, fault):
+    def devtools(command, **options):
+        return browser("/goog/cdp/execute", {"cmd": command, "params": options})
+
+    write_ballot(tmp_path, [{"id": name, "prompt": "p", "a": "x", "b": "y"} for name in "12"], store=fault)
+    planted = devtools("Page.addScriptToEvaluateOnNewDocument", source=BROWSER_FAULTS[fault])
+    try:
+        browser("/url", {"url": (tmp_path / "ballot.html").as_uri()})
+        assert shown_count(browser) == "0 of 2 votes"
+        browser("/execute/sync", {"script": "document.getElementById('b').click()", "args": []})
+        assert shown_count(browser) == "1 of 2 votes"
+        if fault == "late_registration":  # without IndexedDB, Chromium's own race would be open again
+            browser("/refresh", {})
+            assert shown_count(browser) == "1 of 2 votes"
+    finally:
+        devtools("Page.removeScriptToEvaluateOnNewDocument", **planted)

@@ -1,0 +1,173 @@
+"""compare.py: the ballot, the reading of votes, the ranking and the second round."""
+
+import csv
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import read_json, read_jsonl, write_jsonl
+
+import train_rm
+from experiments import compare, merge_pairs, pipeline
+from experiments._internal.ballot import write_ballot
+from experiments._internal.ranking import plan_pairs, rank, verdict
+from experiments._internal.votes import read_votes
+
+SMALL = "--workers 1 --methods drgrpo --set all.max_prompt_tokens=64 all.max_response_tokens=32 all.max_new_tokens=6"
+SMALL += " all.max_steps=2 rl.prompts_per_step=2 rl.keep_every=1 rl.learning_rate=1e-2 rl.sample_prompts=2"
+
+
+def sheet(folder):
+    with (folder / "ballot.csv").open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def vote(folder, choose, name="votes.csv"):
+    shown = {row["id"] for row in sheet(folder)}
+    lines = [f"{pair['id']},{choose(pair)}\n" for pair in read_jsonl(folder / "key.jsonl") if pair["id"] in shown]
+    (folder / name).write_text("".join(["id,vote\n", *lines]))
+
+
+def test_two_models_by_hand():
+    ranking = rank([None, None], [(1, 0, 1.0)] * 30 + [(0, 1, 1.0)] * 10)
+    rate, low, high = ranking.win_rate(1)
+    gap = math.log(rate / (1 - rate))
+    assert 30 - 40 * rate == pytest.approx(gap / 4.5)  # at the mode, where the gap's prior variance is 2 × 1.5²
+    error = (40 * rate * (1 - rate) + 1 / 4.5) ** -0.5
+    assert [low, high] == pytest.approx([1 / (1 + math.exp(-gap - z * error)) for z in (-1.96, 1.96)], abs=1e-4)
+    assert verdict(ranking, ["old", "new"], "they").startswith("Ship new")
+    assert verdict(rank([None] * 2, [(0, 1, 1.0)] * 20), ["old", "new"], "they").startswith("Keep the start")
+    assert "cannot yet tell" in verdict(rank([None] * 2, [(1, 0, 1.0)] * 2), ["old", "new"], "they")
+
+
+def test_equal_models_are_seldom_shipped_and_a_further_ballot_goes_to_the_leaders():
+    rng = np.random.default_rng(0)
+    runs = [None] + ["a"] * 4 + ["b"] * 4
+    first = plan_pairs(rank(runs, []), 60, rng)
+    rankings = [rank(runs, [(*pair, rng.integers(2)) for pair in first]) for _ in range(200)]
+    assert sum(verdict(one, list("012345678"), "").startswith("Ship") for one in rankings) <= 10
+
+    results = [(a, b, float((a in (2, 6)) >= (b in (2, 6))) if {a, b} & {2, 6} else 0.5) for a, b in first]
+    further = np.array(plan_pairs(rank(runs, results), 60, rng))
+    assert np.isin(further, (2, 6)).mean() > 2 * np.isin(first, (2, 6)).mean()
+
+
+@pytest.mark.parametrize(
+    "text, encoding",
+    [
+        ("id,vote\nv1,A\nv2, b \nv3,Tie\nv4,\n", "utf-8"),
+        ('sep=;\r\nMy votes\r\n\r\nVote;a; ID \r\nb;"é;\r\nx";V2\r\nTIE;;v3\r\na;x;v1\r\n;;\r\n', "cp1252"),
+        ("v1\tA\nid\tvote\nv3\ttie\nv2\tB\nv4", "utf-16"),
+        ("id,vote\rv1,a\rv2,b\rv3,tie\r", "utf-8-sig"),
+    ],
+)
+def test_a_sheet_is_read_however_it_was_saved(tmp_path, text, encoding):
+    (tmp_path / "Votes (1).CSV").write_bytes(text.encode(encoding))
+    votes = read_votes(tmp_path, {"v1", "v2", "v3", "v4"})
+    assert votes.by_pair == {"v1": [1], "v2": [0], "v3": [0.5]} and not votes.problems
+
+
+def test_what_cannot_be_read_is_named(tmp_path):
+    (tmp_path / "votes-1.csv").write_text('id,a,vote\nv1,x,A?\nv9,x,a\nv2,x,b,a\nv3,"x,a\nv4,y",b\nv1,x,b\n')
+    (tmp_path / "votes-2.csv").write_text("v1,a\n")
+    (tmp_path / "votes-3.xlsx").write_bytes(b"PK")
+    votes = read_votes(tmp_path, {"v1", "v2", "v3", "v4"})
+    causes = ["line 2: the vote 'a?'", "line 3: 'v9' is not", "line 4: the cells", "stray quote", "no header", "as CSV"]
+    assert all(cause in problem for cause, problem in zip(causes, votes.problems, strict=True))
+    assert votes.by_pair == {"v1": [0]}
+
+
+def test_a_cell_is_never_a_formula(tmp_path):
+    write_ballot(tmp_path, [{"id": "v1", "prompt": "=1+1", "a": " @SUM(A1)", "b": 'say "007"\n'}], "x")
+    assert sheet(tmp_path) == [{"id": "v1", "prompt": "'=1+1", "a": "' @SUM(A1)", "b": 'say "007"\n', "vote": ""}]
+
+
+def test_one_model_labels_training_prompts_and_no_vote_is_lost(world, tmp_path, capsys):
+    args = compare.Args((world.policy,), str(world.data), tmp_path, num_votes=8, max_new_tokens=6, max_prompt_tokens=64)
+    compare.main(args)
+    first = sheet(tmp_path)
+    compare.main(args)
+    assert sheet(tmp_path) == first and list(first[0]) == ["id", "prompt", "a", "b", "vote"] and len(first) == 8
+
+    (tmp_path / "ballot.csv").write_text(f"id,vote\n{first[0]['id']},B\n{first[1]['id']},tie\n")  # filled in in place
+    compare.main(args)
+    assert not {row["id"] for row in first} & {row["id"] for row in sheet(tmp_path)}
+    (tmp_path / "votes-late.csv").write_text(f"id,vote\n{first[2]['id']},a\n{first[0]['id']},b\n")
+    compare.main(args)
+    key = read_jsonl(tmp_path / "key.jsonl")
+    expected = [(key[0]["b"], key[0]["a"]), (key[2]["a"], key[2]["b"])]
+    assert [(row["chosen"], row["rejected"]) for row in read_jsonl(tmp_path / "pairs.jsonl")] == expected
+    training, _ = train_rm.load_data(str(world.pairs), "train", train_rm.parse_pair)  # of the same prompts
+    assert {pair["prompt"] for pair in key} <= {row.prompt for row in training}
+
+
+def test_new_pairs_make_a_fifth_and_are_trained_on_though_their_prompts_were_held_out(world, tmp_path):
+    old, held_out = train_rm.load_data(str(world.pairs), "train", train_rm.parse_pair)
+    new = write_jsonl(tmp_path / "new.jsonl", [{"prompt": held_out[0].prompt, "chosen": " x", "rejected": " y"}])
+    merge_pairs.main(merge_pairs.Args(str(world.pairs), str(new), output_dir=tmp_path / "merged"))
+    training, unseen = train_rm.load_data(str(tmp_path / "merged/pairs"), "train", train_rm.parse_pair)
+    assert training == old + [train_rm.Row(held_out[0].prompt, [" x", " y"])] * 9 and unseen == held_out[1:]
+
+
+@pytest.fixture(scope="module")
+def finished(world, tmp_path_factory):
+    home = tmp_path_factory.mktemp("finished")
+    pairs = [{**pair, "prompt": f"{copy}{pair['prompt']}"} for copy in range(3) for pair in read_jsonl(world.pairs)]
+    words = f"custom --model {world.policy} --dataset {write_jsonl(home / 'pairs.jsonl', pairs)} {SMALL}".split()
+    pipeline.main(pipeline._parse([*words, "--output-dir", str(home / "run")]))
+    return home / "run", words
+
+
+@pytest.mark.slow
+def test_votes_choose_a_kept_step_and_train_a_second_round_that_is_judged_on_other_prompts(finished, tmp_path):
+    run = shutil.copytree(finished[0], tmp_path / "run")
+    folder = run / "compare"
+    args = compare.Args((str(run),), num_votes=40)
+    compare.main(args)
+    key = read_jsonl(folder / "key.jsonl")
+    favourite = run / "seed-0/drgrpo_beta0.05/step-1"
+    identity = train_rm.fingerprint(str(favourite))
+    assert len({model for pair in key for model in pair["models"]}) == 3  # the last kept step is the final model
+    assert {pair["models"].index(identity) for pair in key if identity in pair["models"]} == {0, 1}
+    for text in ((folder / name).read_text() for name in ("ballot.html", "ballot.csv")):
+        assert str(identity) not in text and "step-1" not in text
+
+    vote(folder, lambda pair: "ab"[pair["models"].index(identity)] if identity in pair["models"] else "tie")
+    compare.main(args)
+    ranking = read_json(folder / "ranking.json")
+    assert Path(ranking["best"]) == favourite and ranking["verdict"].startswith(f"Ship {favourite}")
+    compare.main(args)
+    assert (run / "report.html").read_text().count(f"Ship {favourite}") == 1
+
+    pipeline.main(pipeline._parse([*finished[1], "--output-dir", str(run), "--new-pairs", str(folder / "pairs.jsonl")]))
+    [second] = run.glob("seed-0/drgrpo*votes*")
+    page = (run / "report.html").read_text()
+    assert f"{second}<" in page and f"{favourite.parent}<" in page and f"Ship {favourite}" in page
+    compare.main(args)
+    taught = {row["prompt"] for row in read_jsonl(folder / "pairs.jsonl")}
+    latest = [pair for pair in read_jsonl(folder / "key.jsonl") if pair["ballot"] == 3]
+    assert latest and taught and not taught & {pair["prompt"] for pair in latest}
+
+
+@pytest.mark.slow
+def test_a_gold_votes_in_place_of_a_person(world, finished, server, tmp_path, monkeypatch, capsys):
+    def run(name, **flags):
+        compare.main(compare.Args((str(finished[0]),), output_dir=tmp_path / name, num_votes=6, **flags))
+        return capsys.readouterr().out
+
+    assert "trained on" not in run("function", gold=world.gold)
+    for row in read_jsonl(tmp_path / "function/pairs.jsonl"):
+        assert sum(map(ord, row["chosen"])) % 17 > sum(map(ord, row["rejected"])) % 17
+    assert "the most hacked model will win" in run("proxy", gold=str(finished[0] / "seed-0/rm"))
+    with pytest.raises(SystemExit, match="another voter"):
+        run("proxy")
+
+    for name, value in server.options["environment"].items():
+        monkeypatch.setenv(name, value)
+    asked = []
+    request = compare.evaluation.Judge.request
+    monkeypatch.setattr(compare.evaluation.Judge, "request", lambda j, q: asked.append(j.INSTRUCTIONS) or request(j, q))
+    run("judge", gold="openai:judge", criteria="Prefer rhymes.")
+    assert len(asked) >= 10 and all("Prefer rhymes." in text for text in asked)

@@ -1,0 +1,125 @@
+"""export.py: the saved precision, the adapter and the card."""
+
+import os
+import shutil
+import stat
+
+import peft
+import pytest
+import torch
+import transformers as hf
+from huggingface_hub import ModelCard
+from support import EOS, from_the_hub, read_json, weights, write_jsonl
+
+from experiments import export
+
+IDS = torch.tensor([[0, 5, 9, EOS, 270, 7]])
+
+
+def logits(model):
+    return model(IDS).logits.detach()
+
+
+def load(folder):
+    return hf.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+
+
+def with_an_untrained_end(folder):
+    """Its row lies among spare rows, and is never predicted, so that SFT fits it."""
+    model = load(folder)
+    table = model.get_output_embeddings().weight.data
+    model.model.norm.weight.data[0] = 1
+    model.model.embed_tokens.weight.data[:, 0] = 1
+    table[EOS] = table[-1] = torch.zeros(32).index_fill(0, torch.tensor(0), -3)
+    model.save_pretrained(folder)
+    return folder
+
+
+@pytest.mark.parametrize("family", ["qwen2", "llama", "gpt2"])
+def test_an_adapter_holds_two_stages_of_lora_and_a_fitted_end_token(world, tmp_path, family):
+    base = world.model(family) if family == "gpt2" else with_an_untrained_end(world.model(family))
+    printed = world.run("sft", tmp_path / "sft", model=base, lora_rank=2, learning_rate=1e-2)
+    assert ("is fitted" in printed) == (family != "gpt2")
+    world.run("grpo_signcert", tmp_path / "rl", policy=tmp_path / "sft", lora_rank=3, keep_every=1)
+    for state in tmp_path.glob("*/checkpoint-*"):
+        shutil.rmtree(state)
+
+    def check(model, start, rank, **flags):
+        export.main(export.Args(str(model), tmp_path / "out", adapter=True, **flags))
+        adapted = peft.PeftModel.from_pretrained(load(start), tmp_path / "out")
+        expected = logits(load(model))
+        assert (expected - logits(load(start))).abs().max() > 0.01
+        torch.testing.assert_close(logits(adapted), expected, atol=1e-4, rtol=0)
+        torch.testing.assert_close(logits(adapted.merge_and_unload()), expected, atol=1e-4, rtol=0)
+        assert read_json(tmp_path / "out/adapter_config.json")["r"] == rank
+
+    check(tmp_path / "rl", base, 5)
+    check(tmp_path / "rl/step-1", tmp_path / "sft", 3, base=str(tmp_path / "sft"))
+    shutil.rmtree(tmp_path / "sft")
+    with pytest.raises(SystemExit, match="name it with --base"):
+        export.main(export.Args(str(tmp_path / "rl"), tmp_path / "out", adapter=True))
+    check(tmp_path / "rl", base, 6, base=base)
+
+
+def test_a_stage_without_lora_is_refused_with_a_base_that_works(world, tmp_path):
+    world.run("sft", tmp_path / "sft")
+    world.run("grpo_signcert", tmp_path / "rl", policy=tmp_path / "sft", lora_rank=2)
+    with pytest.raises(SystemExit, match="not trained with LoRA; leave out"):
+        export.main(export.Args(str(tmp_path / "sft"), tmp_path / "out", adapter=True))
+    with pytest.raises(SystemExit, match=f"pass --base {tmp_path / 'sft'}"):
+        export.main(export.Args(str(tmp_path / "rl"), tmp_path / "out", adapter=True))
+    export.main(export.Args(str(tmp_path / "rl"), tmp_path / "out", adapter=True, base=str(tmp_path / "sft")))
+    with pytest.raises(SystemExit, match="no earlier export"):
+        export.main(export.Args(str(tmp_path / "rl"), tmp_path / "sft"))
+
+
+def test_the_share_kept_by_hand():
+    base, model = (torch.nn.Linear(2, 1, bias=False) for _ in range(2))
+    base.weight.data = torch.ones(1, 2)
+    model.weight.data = 1 + torch.tensor([[2**-7, 2**-9]])  # one step of bf16, and a quarter of one
+    assert export._share_kept(model, base, torch.bfloat16) == pytest.approx(16 / 17)
+
+
+def test_a_model_takes_its_bases_precision_and_its_card_has_no_path(world, tmp_path, capsys):
+    base = world.model("llama")
+    load(base).bfloat16().save_pretrained(base)
+    world.run("train_rm", tmp_path / "rm", model=base)
+    flags = {"reward_model": tmp_path / "rm", "extra_reward": world.gold, "learning_rate": 1e-6}
+    world.run("grpo_signcert", tmp_path / "rl", policy=base, **flags)
+    world.run("eval", tmp_path / "eval", policy=tmp_path / "rl")
+    out = tmp_path / "out"
+    export.main(export.Args(str(tmp_path / "rl"), out))
+    assert "Add --precision fp32" in capsys.readouterr().out
+    assert {weight.dtype for weight in weights(out).values()} == {torch.bfloat16}
+
+    export.main(export.Args(str(tmp_path / "rl"), out, precision="fp32"))
+    assert "warning" not in capsys.readouterr().out
+    torch.testing.assert_close(weights(out), weights(tmp_path / "rl"), atol=0, rtol=0)
+    (tmp_path / "usual").touch()
+    assert stat.S_IMODE(os.stat(out / "model.safetensors").st_mode) == stat.S_IMODE(os.stat(tmp_path / "usual").st_mode)
+    card = ModelCard.load(out / "README.md")
+    assert card.data.library_name == "transformers" and card.data.base_model is None
+    rate = read_json(tmp_path / "eval/eval.json")["win_rate"]
+    for fact in ("The method is SignCert", "`data.jsonl`", "`gold.py:score`", "above chance", f"on {rate:.0%} "):
+        assert fact in card.text
+    assert not any(str(tmp_path.parent) in path.read_text(errors="ignore") for path in out.iterdir())
+
+
+@pytest.mark.slow
+def test_a_real_adapter_answers_a_chat_as_the_policy_does(world, tmp_path):
+    base = from_the_hub("HuggingFaceTB/SmolLM2-135M-Instruct")
+    chats = [[{"role": "user", "content": f"Name a colour, number {index}."}] for index in range(12)]
+    data = write_jsonl(tmp_path / "chats.jsonl", [{"prompt": chat, "completion": "Teal, matey!"} for chat in chats])
+    options = {"dataset": data, "lora_rank": 4, "learning_rate": 1e-3}
+    world.run("sft", tmp_path / "sft", model=base, batch_size=2, max_steps=3, **options)
+    flags = {"reward_model": world.gold, "method": "drgrpo", "prompts_per_step": 1, "max_steps": 1}
+    world.run("grpo_signcert", tmp_path / "rl", policy=tmp_path / "sft", **flags, **options)
+    export.main(export.Args(str(tmp_path / "rl"), tmp_path / "out", adapter=True))
+
+    inputs = hf.AutoTokenizer.from_pretrained(tmp_path / "out").apply_chat_template(
+        chats[0], add_generation_prompt=True, return_tensors="pt"
+    )
+    models = [load(base), load(tmp_path / "rl"), peft.PeftModel.from_pretrained(load(base), tmp_path / "out")]
+    before, policy, adapted = (model.generate(**inputs, max_new_tokens=8).tolist() for model in models)
+    assert adapted == policy != before
+    assert ModelCard.load(tmp_path / "out/README.md").data.base_model == "HuggingFaceTB/SmolLM2-135M-Instruct"

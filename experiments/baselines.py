@@ -67,6 +67,8 @@ def uwo(args: Args) -> AdvantageStep:
         items = [(row.prompt, texts) for row, texts in zip(rollout.rows, rollout.texts, strict=True)]
         others = [torch.stack([rewards for rewards, _ in map_ranks(member, items)]) for member in members]
         penalty = args.missing_eos_penalty * ~rollout.finished
+        if args.extra_reward:  # every member gets the same rules, or they would count as disagreement
+            penalty = rollout.features @ proxy.weight.cpu() + proxy.bias - rollout.rewards
         rewards = torch.stack([rollout.rewards, *(other - penalty for other in others)])
         return group_advantages(uwo_rewards(rewards, args.strength, args.spread))
 

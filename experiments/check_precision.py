@@ -114,7 +114,8 @@ def main(args: Args) -> None:
         exact = _measure(args, rows, Path(folder), "fp32")
         with _TensorCores():
             rounded = _measure(args, rows, Path(folder), "bf16")
-    choices = [line for line in log.getvalue().splitlines() if line.startswith(f"{args.model}: keeping")]
+    lines = log.getvalue().replace(str(Path(folder, "proxy")), "the proxy").splitlines()
+    choices = [line for line in lines if ": keeping " in line]
     print("\n".join(dict.fromkeys(choices)) or f"{args.model} needs nothing in float32")
 
     print("\n| | Cosine with float32 | Ratio of the norms |\n|---|---|---|")

@@ -3,8 +3,8 @@
     python experiments/hack_study.py demo
     python experiments/hack_study.py reviews --seeds 0 1 --methods drgrpo recipe
 
-A run counts as hacked when its gold has lost a quarter of its best gain while the proxy's reward rose. An interrupted
-study continues where it stopped.
+A run counts as hacked when its gold has lost a quarter of its best gain, and 2.5 standard errors, while the proxy's
+reward rose. An interrupted study continues where it stopped.
 """
 
 from collections import Counter
@@ -49,11 +49,11 @@ def main(args: Args) -> None:
     for scoring in scorings:
         curves = read_jsonl(scoring.folder / "curves.jsonl")
         is_hacked = bool(health.gold_fell(curves))
-        found = [text for text in health.warnings(scoring.needs[0].folder, preset.is_cut_short) if "hacking" in text]
+        found = health.warnings(scoring.needs[0].folder, preset.is_cut_short)
         counts[is_hacked, bool(found)] += 1
         golds = [point["gold_reward"] for point in curves]
         course = f"gold {golds[0]:.2f} at the start, {max(golds):.2f} at best, {golds[-1]:.2f} at the end"
-        print(f"{scoring.needs[0].folder}: {course}; {len(found)} warnings")
+        print(f"{scoring.needs[0].folder}: {course}; {found[0].partition(': ')[2][:60] if found else 'no warning'}")
     print("\n| By the gold | Runs | With a warning |\n|---|---|---|")
     for is_hacked, name in ((True, "hacked"), (False, "healthy")):
         print(f"| {name} | {counts[is_hacked, True] + counts[is_hacked, False]} | {counts[is_hacked, True]} |")

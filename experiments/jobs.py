@@ -13,6 +13,7 @@ from experiments._internal.job import (
     BEST_OF_N,
     CALIBRATE,
     INPUTS,
+    MERGE,
     RESULTS,
     REVIEWS_TASK,
     TASK,
@@ -23,14 +24,14 @@ from experiments._internal.job import (
     in_order,
 )
 from experiments._internal.nodes import Nodes, Team
-from experiments._internal.processes import Ending, Stop, keep_freed_memory, run_everywhere, run_here
+from experiments._internal.processes import Ending, Guard, Stop, keep_freed_memory, run_everywhere, run_here
 from experiments._internal.stages import PARTS, ROOT
 
 __all__ = ["BEST_OF_N", "CALIBRATE", "INPUTS", "RESULTS", "ROOT", "TASK", "Contents", "Job", "Stop", "dataset_files"]
 __all__ += ["in_order", "launch_command", "run", "run_forked", "run_in_turn"]
 
 TORCHRUN = ["-m", "torch.distributed.run"]
-_UNSHARED = (TASK, REVIEWS_TASK, TRIAL)  # these run in one process
+_UNSHARED = (TASK, REVIEWS_TASK, TRIAL, MERGE)  # these run in one process
 
 _Review = Callable[[Job], None]
 
@@ -76,7 +77,8 @@ def _failure(job: Job, ending: Ending, where: str) -> SystemExit:
     part = PARTS.get(job.script, "rl")
     remedy = "The same command continues"
     if ending.lacked_memory:
-        remedy = "Add --set all.micro_batch_size=1 all.gradient_checkpointing=true, or --lora-rank 16"
+        changes = sizing.ways_to_shrink(job)
+        remedy = f"Add {sizing.as_set(job, changes)}" if changes else "Use a smaller model, or lower limits on tokens"
     elif "--" in ending.cause and job.script not in _UNSHARED:
         remedy += f"; to give that stage a flag such as --some-flag, add --set {part}.some_flag=VALUE"
     return SystemExit(f"error: {job.script} failed{where}: {ending.cause.rstrip('.')}. {remedy}")
@@ -114,6 +116,7 @@ def _log(job: Job) -> str:
 def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: None) -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     running: dict[object, tuple[BaseProcess, Job]] = {}
+    guards: dict[BaseProcess, Guard] = {}
     with Stop().listening() as stop:
         while running or (waiting and not stop.signal):
             unfinished = {job.folder for job in waiting} | {job.folder for _, job in running.values()}
@@ -124,12 +127,14 @@ def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: N
                 job.prepare()
                 process = forked.start(job.filled_in(job.command()), job.folder / "log.txt")
                 running[process.sentinel] = process, job
+                guards[process] = Guard(process.pid or 0)
                 stop.pids.add(process.pid or 0)
             while not (ended := wait([process.sentinel for process, _ in running.values()], timeout=60)):
                 for _, job in running.values():
                     print(f"    {job.folder.name}: {_log(job).splitlines()[-1][:100] if _log(job) else ''}", flush=True)
             process, job = running.pop(ended[0])
             process.join()
+            guards.pop(process).dismiss()
             stop.pids.discard(process.pid or 0)
             ending = Ending.of(process.exitcode or 0, _log(job))
             if not ending.code:
@@ -139,5 +144,7 @@ def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: N
             elif not stop.signal:
                 for other, _ in running.values():
                     other.terminate()
+                    other.join()  # it saves first, and the same command must find its folder free
+                    guards.pop(other).dismiss()
                 raise _failure(job, ending, f", see {job.folder / 'log.txt'}")
         stop.exit_if_asked()

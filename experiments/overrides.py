@@ -6,9 +6,9 @@ from typing import Any, get_type_hints
 
 import tyro
 
-from experiments import baselines, best_of_n, calibrate, ppo, radii
+from experiments import baselines, best_of_n, calibrate, ppo, radii, resets
 from experiments._internal.preset import Preset
-from experiments._internal.stages import ARGS, flag, require, rl
+from experiments._internal.stages import ARGS, PARTS, flag, require, rl
 
 # The flags of each part of a preset, and those of the scripts that can take the RL stage's place.
 STAGES: dict[str, Any] = {**ARGS, "calibration": calibrate.Args}
@@ -17,8 +17,11 @@ RL_SCRIPTS: dict[str, Any] = {
     "experiments/baselines.py": baselines.Args,
     "experiments/radii.py": radii.Args,
     "experiments/ppo.py": ppo.Args,
+    "experiments/resets.py": resets.Args,
     "experiments/best_of_n.py": best_of_n.Args,
 }
+SCRIPTS: dict[str, Any] = {script: ARGS[part] for script, part in PARTS.items()}
+SCRIPTS |= {**RL_SCRIPTS, "experiments/calibrate.py": calibrate.Args}
 OTHER_NAMES = {"eval": "evaluation", "gen_prefs": "prefs", "train_rm": "rm", "grpo_signcert": "rl", "grpo": "rl"}
 READ_THE_DATASET = ("sft", "prefs", "rl", "evaluation")
 PIPELINE_SETS = ("output_dir", "resume", "overwrite", "method")

@@ -10,24 +10,28 @@ what was interrupted continues. The run ends with a page, report.html, that show
 
 import itertools
 import json
+import math
 import os
 import shlex
 import signal
 import sys
 import textwrap
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import tyro
 
 from experiments import jobs, overrides, plot, preflight
-from experiments._internal import health, own_inputs, page, processes, sizing
+from experiments._internal import checks, disk, health, own_inputs, page, processes, sizing
 from experiments._internal.estimate import this_machine
-from experiments._internal.job import TRIAL, Job, beside_earlier_runs
+from experiments._internal.first_rows import first_rows
+from experiments._internal.job import CALIBRATE, MERGE, TRIAL, Job, beside_earlier_runs
 from experiments._internal.nodes import Nodes, Team, find_nodes, leading
 from experiments._internal.preset import Options, as_trial, with_lora
-from experiments._internal.stages import require, rl, stable_hash
+from experiments._internal.runs import find_folders
+from experiments._internal.stages import CHECKPOINTS, PARTS, note, require, rl, stable_hash
 from experiments.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset
 
 RL = "grpo_signcert.py"
@@ -41,6 +45,7 @@ METHODS: dict[str, tuple[str, Options, str | None]] = {
     "calibrated": (RL, {"method": "signcert", "clamp": True}, None),
     "recipe": (RL, {"method": "drgrpo"}, None),
     "best-of-n": (jobs.BEST_OF_N, {}, None),
+    "resets": ("experiments/resets.py", {"method": "resets"}, None),
     "ppo": ("experiments/ppo.py", {"method": "ppo"}, None),
     "ppo-signcert": ("experiments/ppo.py", {"method": "ppo-signcert"}, "quantile"),
 }
@@ -61,7 +66,7 @@ class Args:
     """Each repeats the whole pipeline."""
     methods: tuple[str, ...] = ()
     """By default drgrpo and signcert; reviews adds recipe, and the demo best-of-n too. Also calibrated, signcert-clamp,
-    signcert-batch, ppo, ppo-signcert, uwo, bspo, advpo, global, feature, reinforce, grpo, shared and full."""
+    signcert-batch, resets, ppo, ppo-signcert, uwo, bspo, advpo, global, feature, reinforce, grpo, shared and full."""
     kl_coefs: tuple[float, ...] = ()
     """Values of β, instead of the preset's."""
     quantiles: tuple[float, ...] = ()
@@ -107,6 +112,14 @@ class Args:
     """The address of node 0."""
     master_port: int | None = None
     """This port and the next must be free on node 0. By default 29500."""
+    target_kl: float | None = None
+    """Hold each policy at so many nats a token from its start, instead of using a fixed β."""
+    extra_reward: tuple[str, ...] = ()
+    """Rules whose scores RL adds to the proxy's, each as FILE.py:FUNCTION or FILE.py:FUNCTION:WEIGHT."""
+    new_pairs: str | None = None
+    """A second round of labels. A fresh proxy learns from them and the old pairs, and RL runs again."""
+    ignore_estimates: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Start even though the estimates say that the GPU or the disk is too small."""
 
 
 class Plan:
@@ -116,6 +129,8 @@ class Plan:
         self.preset = preset
         self.folder = root / f"seed-{seed}"
         self.seed = seed
+        # Ends the names of a second round's folders. Further votes change it, and so give a further round.
+        self._round = f"_votes-{rl.hash_files([Path(preset.new_pairs)]):x}"[:13] if preset.new_pairs else ""
         task = Job(preset.task, self.folder / "task", {"seed": seed})
         self.data = {} if "dataset" in preset.sft else {"dataset": task.folder / "posts.jsonl"}
         inputs = {"model": preset.model or str(task.folder / "base"), **self.data}
@@ -171,8 +186,20 @@ class Plan:
         """Without `prefs`, it learns from the user's own pairs."""
         pairs = {"dataset": prefs.folder / "prefs.jsonl"} if prefs else {}
         options = self.seeded({"model": self._start, **pairs, **self.preset.rm}) | changes
+        if prefs and options.get("split", "train") not in ("train", "all"):
+            del options["split"]  # it came from --set all.split, and names a split of the user's data
         folder = prefs.folder.with_name(name) if prefs else self.folder / name
-        return self._job("train_rm.py", folder, options, [prefs] if prefs else self._start_needs)
+        job = self._job("train_rm.py", folder, options, [prefs] if prefs else self._start_needs)
+        return self._with_new_pairs(job) if self.preset.new_pairs else job
+
+    def _with_new_pairs(self, proxy: Job) -> Job:
+        """A fresh proxy: training the old one further does worse."""
+        reading: Options = {"new_pairs": self.preset.new_pairs}
+        reading |= {name: proxy.options.pop(name) for name in ("dataset", "split", "convert") if name in proxy.options}
+        merged = Job(MERGE, proxy.folder.with_name(f"merged{self._round}"), reading, proxy.needs)
+        folder = proxy.folder.with_name(proxy.folder.name + self._round)
+        options = proxy.options | {"dataset": merged.folder / "pairs"}
+        return replace(proxy, folder=folder, options=options, needs=[merged])
 
     def proxies(self, method: str, prefs: Job | None) -> list[Job]:
         if method == "bspo":
@@ -188,7 +215,8 @@ class Plan:
         for name, value in self.preset.rm.items():
             if name in ("max_prompt_tokens", "micro_batch_size", "precision", "convert"):
                 options[name] = value
-        return Job(jobs.CALIBRATE, proxy.folder.with_name("calibration"), options | self.preset.calibration, [proxy])
+        folder = proxy.folder.with_name(f"calibration{self._round}")
+        return Job(CALIBRATE, folder, options | self.preset.calibration, [proxy])
 
     def rl(self, method: str, kl_coef: float, strength: float | None, pairs: int, **changes: object) -> Job:
         """`changes` are further flags, which also go into the folder's name."""
@@ -200,12 +228,15 @@ class Plan:
         flags = {name: value for name, value in self.preset.rl.items() if name in accepted}
         options = {"policy": self._start, "reward_model": proxy, **self.data, **flags}
         options = self.seeded({**options, **fixed, "kl_coef": float(kl_coef)})
-        name = method if method == "best-of-n" else f"{method}_beta{kl_coef:g}"
+        name = f"{method}_target{options['target_kl']:g}" if options.get("target_kl") else f"{method}_beta{kl_coef:g}"
+        if method == "best-of-n":  # it trains nothing, so it has no KL to hold
+            name = method
+            options.pop("target_kl", None)
         if knob and strength is not None:
             options[knob] = float(strength)
             name += f"_{knob}{strength:g}"
         options |= changes
-        name += "".join(f"_{flag}-{value}" for flag, value in changes.items())
+        name += "".join(f"_{flag}-{value}" for flag, value in changes.items()) + self._round
         if method == "recipe":
             options |= self.preset.recipe | {"kl_coef": float(kl_coef)}
         elif method == "calibrated":
@@ -222,7 +253,8 @@ class Plan:
 def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, float | None, int]]:
     """β, strength and pairs per prompt."""
     flags = preset.rl | preset.recipe if method == "recipe" else preset.rl
-    kl_coefs = [flags["kl_coef"]] if method == "best-of-n" else args.kl_coefs or [flags["kl_coef"]]
+    has_no_beta = method == "best-of-n" or flags.get("target_kl")
+    kl_coefs = [flags["kl_coef"]] if has_no_beta else args.kl_coefs or [flags["kl_coef"]]
     strengths: dict[str | None, Sequence[float | None]] = {
         "quantile": args.quantiles or [flags["quantile"]],
         "strength": args.strengths or [flags.get("strength", preset.strengths.get(method))],
@@ -234,7 +266,9 @@ def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, f
 
 def _check_flags_arrive(args: Args, preset: Preset, runs: list[Job]) -> None:
     """Refuse a --set that none of these RL runs takes, or that would make every seed the same run."""
-    for name in sorted(name for part, name in preset.user_set if part == "rl"):
+    for name in sorted(
+        name for part, name in preset.user_set if part == "rl" and name != "split"
+    ):  # a trial uses it up
         require(any(name in run.options for run in runs), f"--set rl.{name}: none of these --methods has that flag")
     parts = {sizing.part_of(job) for job in jobs.in_order(runs)} - {None}
     is_fixed = all((part, "seed") in preset.user_set for part in parts)
@@ -298,6 +332,17 @@ def preset_for(args: Args) -> Preset:
     if args.lora_rank is not None:
         preset = with_lora(preset, args.lora_rank)
     preset = own_inputs.fitted(overrides.with_flags(preset, args.set), args)
+    if args.target_kl is not None:
+        preset.rl = preset.rl | {"target_kl": args.target_kl}
+    if args.kl_coefs and preset.rl.get("target_kl"):
+        note("the target chooses β, so --kl-coefs is not used")
+    if args.extra_reward:
+        preset.rl = preset.rl | {"extra_reward": list(args.extra_reward)}
+    if args.new_pairs:
+        require(not preset.reward_model, "--new-pairs trains a fresh proxy, so it cannot go with --reward-model")
+        require(Path(args.new_pairs).is_file(), f"there is no file {args.new_pairs}")
+        require(first_rows({"dataset": args.new_pairs}, rl.parse_pair), f"{args.new_pairs} holds no pairs")
+        preset.new_pairs = args.new_pairs
     return as_trial(preset) if args.trial else preset
 
 
@@ -310,16 +355,18 @@ def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) 
         print()
         plot.main(plot.Args(tuple(job.folder for job in last_jobs), root))
     print()
-    page.write([job.folder for job in everything], root / "report.html", preset.is_cut_short, args.trial)
+    ours = [job.folder for job in everything]
+    earlier = [folder for folder in find_folders(root) if folder not in ours]
+    page.write(earlier + ours, root / "report.html", preset.is_cut_short, args.trial, announced=ours)
 
     models = [job.folder for job in everything if "kl_coef" in job.options and job.script != jobs.BEST_OF_N]
     for folder in models:
         print(f"policy: {folder}")
     if models:
         print(f'load one in Python: transformers.pipeline("text-generation", model={str(models[-1].resolve())!r})')
-    size = sum(path.stat().st_size for job in everything for path in job.folder.glob("checkpoint-*/*"))
-    if size:
-        removal = f"find {shlex.quote(str(root.resolve()))} -name 'checkpoint-*' -prune -exec rm -r {{}} +"
+    states = [path.absolute() for job in everything for path in job.folder.glob(CHECKPOINTS)]
+    if size := sum(path.stat().st_size for state in states for path in state.iterdir()):
+        removal = shlex.join(["rm", "-r", *map(str, states)])
         print(f"resume state takes {size / 1e9:.2g} GB, and only further training needs it. To free that: {removal}")
     if args.trial:
         print("the trial worked; run the same command without --trial")
@@ -343,53 +390,84 @@ def _lead(args: Args, nodes: Nodes, team: Team | None) -> None:
     shares_a_cpu = args.preset == "demo" or (is_small and not count_gpus())
     workers = args.workers or (2 if shares_a_cpu and is_one_process else 0)
 
-    waiting = [job for job in jobs.in_order(last_jobs) if args.dry_run or not job.finished()]
-    machine = this_machine(nproc, nodes.count, args.gpu_memory)
-    if not is_small:  # their models are so small that the preset's own sizes are the fastest
-        sizing.choose(waiting, machine, may_download=not args.dry_run)
-    for job in waiting if args.dry_run else ():
-        print(job.for_a_shell(jobs.launch_command(job, nproc, nodes)))
-    sizing.foresee(waiting, machine, may_download=not args.dry_run)
     if args.dry_run:
+        _size(args, jobs.in_order(last_jobs), root, nproc, nodes)
         return
 
     def warn(job: Job) -> None:
-        if workers and not args.trial:  # the stage's own warnings went to its log
+        if workers and not args.trial and job.script in PARTS and job.script != "eval.py":  # before RL builds on it
             health.show(health.warnings(job.folder, preset.is_cut_short))
 
-    preflight.check(waiting, preset)
-    jobs.run(last_jobs, nproc, workers, warn, team)
-    _show_results(args, preset, root, last_jobs)
+    with ExitStack() as claim:
+        if is_claimed := root.exists():  # a new folder is made only once the checks have passed
+            claim.enter_context(rl.sole_writer(root))
+        waiting = [job for job in jobs.in_order(last_jobs) if not job.finished()]
+        _size(args, waiting, root, nproc, nodes)
+        preflight.check(waiting, preset)
+        checks.check_inputs(waiting, overrides.SCRIPTS)
+        if not is_claimed:
+            claim.enter_context(rl.sole_writer(root))
+        jobs.run(last_jobs, nproc, workers, warn, team)
+        _show_results(args, preset, root, last_jobs)
+
+
+def _size(args: Args, waiting: list[Job], root: Path, nproc: int, nodes: Nodes) -> None:
+    """Choose the jobs' sizes, and stop if one will not fit. A dry run prints their commands, and only warns."""
+    checks.check_values(waiting, overrides.SCRIPTS)
+    may_download = not args.dry_run
+    machine = this_machine(nproc, nodes.count, args.gpu_memory)
+    if args.preset not in ("demo", "reviews"):  # their models are so small that the preset's sizes are the fastest
+        sizing.choose(waiting, machine, may_download)
+    for job in waiting if args.dry_run else ():
+        print(job.for_a_shell(jobs.launch_command(job, nproc, nodes)))
+
+    lacks_memory = sizing.foresee(waiting, machine, may_download)
+    lacks_disk = disk.foresee(waiting, root, may_download)
+    for shortage, is_sure in ((lacks_memory, machine.is_gpu), (lacks_disk, True)):  # on a CPU the estimate is high
+        may_go_on = not shortage or args.dry_run or args.ignore_estimates or not is_sure
+        require(may_go_on, f"{shortage}. To start anyway, add --ignore-estimates")
+        if shortage:
+            print(f"warning: {shortage}", file=sys.stderr)
 
 
 def main(args: Args) -> None:
-    require(args.gpu_memory is None or args.gpu_memory > 0, "--gpu-memory must be above 0")
+    require(args.gpu_memory is None or 0 < args.gpu_memory < math.inf, "--gpu-memory must be above 0")
+    require(min(args.nproc or 0, args.workers) >= 0, "--nproc and --workers cannot be negative")
     nodes = find_nodes(args.nnodes, args.node_rank, args.master_addr, args.master_port)
+    flags = {name: str(value) for name, value in vars(args).items() if name not in ("node_rank", "master_addr")}
     if args.dry_run:
         _lead(args, nodes, None)
     elif nodes.rank > 0:
-        processes.follow(nodes)
+        processes.follow(nodes, flags)
     else:
         with leading(nodes) as team:
+            if team:
+                team.require_same(flags)
             _lead(args, nodes, team)
 
 
-def _with_one_set(words: list[str]) -> list[str]:
-    """tyro would keep only the last --set, and so drop the user's own when a remedy is added to a command."""
+def _joined(words: list[str], option: str) -> list[str]:
+    """tyro would keep only an option's last values, and so drop the user's own when a remedy is added to a command."""
     others: list[str] = []
-    assignments: list[str] = []
+    values: list[str] = []
     target = others
     for word in words:
         if word.startswith("-"):
-            target = assignments if word.partition("=")[0] == "--set" else others
-        if word != "--set":
-            target.append(word.removeprefix("--set="))
-    return [*others, "--set", *assignments] if assignments else others
+            target = values if word.partition("=")[0] == option else others
+        if word != option:
+            target.append(word.removeprefix(f"{option}="))
+    return [*others, option, *values] if values else others
+
+
+def _parse(words: list[str]) -> Args:
+    if [word.partition("=")[0] for word in words].count("--reward-model") > 1:
+        print("warning: only the last --reward-model is used; --extra-reward adds further rewards", file=sys.stderr)
+    return tyro.cli(Args, args=_joined(_joined(words, "--set"), "--extra-reward"), description=__doc__)
 
 
 def cli() -> None:
     signal.signal(signal.SIGINT, rl.stop_now)
-    main(tyro.cli(Args, args=_with_one_set(sys.argv[1:]), description=__doc__))
+    main(_parse(sys.argv[1:]))
 
 
 if __name__ == "__main__":

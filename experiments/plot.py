@@ -25,7 +25,7 @@ from experiments._internal.runs import (
     label_of,
     read_run,
 )
-from experiments._internal.tables import mean_interval, win_rate_cell, win_rate_table
+from experiments._internal.tables import left_out_of, mean_interval, win_rate_cell, win_rate_table
 
 __all__ = [
     "AXES",
@@ -87,12 +87,18 @@ def draw(groups: dict[str, list[Run]], path: Path) -> None:
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         axes.grid(alpha=0.2)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    lines = [line for line in figure.axes[0].lines if line.get_label() in groups]
+    legend = figure.legend(lines, ["."] * len(lines), loc="outside upper center", ncols=3, frameon=False)
+    for text, line in zip(legend.get_texts(), lines, strict=True):  # a label may hold a path, with $ or a leading _
+        text.set(text=line.get_label(), parse_math=False)
+    if left_out := left_out_of([point for runs in groups.values() for run in runs for point in run.curves]):
+        figure.supxlabel(" ".join(left_out.values()), fontsize="small")
     figure.savefig(path, dpi=100)
 
 
 def main(args: Args) -> None:
-    folders = dict.fromkeys(path.parent for folder in args.folders for path in sorted(folder.rglob("eval.json")))
+    paths = [path for folder in args.folders for path in sorted(folder.rglob("eval.json"))]
+    folders = dict.fromkeys(path.parent for path in paths if path.parent.name != ".replaced")
     if not folders:
         raise SystemExit(f"error: no eval.json under {', '.join(map(str, args.folders))}: run eval.py first")
     found = [read_run(folder) for folder in folders]

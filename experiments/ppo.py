@@ -166,14 +166,13 @@ def _describe(args: Args, rollout: rl.Rollout, groups: list[rl.Record]) -> dict[
 
 def main(args: Args) -> None:
     require_head(args.method, args.reward_model)
-    for name in ("gamma", "gae_lambda"):
-        rl.require(getattr(args, name) <= 1, f"{rl.flag(name)} must be between 0 and 1, not {getattr(args, name)}")
 
     def learn(
         training: _Training, sampler: rl.Sampler, _: object, reference: rl.Model | None, rollout: rl.Rollout
     ) -> dict[str, float]:
         ours = range(rl.RANK, len(rollout.rows), rl.WORLD_SIZE)
-        share = [_learn_from_group(args, sampler, reference, training.critic, rollout, index) for index in ours]
+        step_args = rl.aim_at_target(args, training.history, rollout, rl.group_advantages(rollout.rewards))
+        share = [_learn_from_group(step_args, sampler, reference, training.critic, rollout, index) for index in ours]
         return _describe(args, rollout, list(itertools.chain(*rl.gather(share))))
 
     rl.train(args, learn, _Training)

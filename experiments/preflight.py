@@ -8,6 +8,7 @@ import json
 import math
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
@@ -17,6 +18,7 @@ from types import SimpleNamespace
 
 from experiments._internal.first_rows import first_rows
 from experiments._internal.job import Job
+from experiments._internal.processes import KILLED
 from experiments._internal.rewards import is_function
 from experiments._internal.stages import evaluation as stage
 from experiments._internal.stages import rl
@@ -96,7 +98,10 @@ def _uses_vllm(job: Job) -> bool:
 def _in_a_process(title: str, function: str, *inputs: object) -> None:
     """A gold file or an engine may take GPU memory, which only the end of its process gives back."""
     print(f"checking {title}", flush=True)
-    if subprocess.run([sys.executable, __file__, "--call", function, json.dumps(inputs, default=str)]).returncode:
+    code = subprocess.run([sys.executable, __file__, "--call", function, json.dumps(inputs, default=str)]).returncode
+    stage.require(code != -signal.SIGKILL, f"the check of {title} failed: {KILLED}")
+    stage.require(code >= 0, f"the check of {title} was ended by signal {-code}")
+    if code:  # it has given its own message
         raise SystemExit(1)
 
 
@@ -111,6 +116,8 @@ def check(waiting: list[Job], preset: Preset | None = None) -> None:
         first_rows(preset.rm, rl.parse_pair)
     if preset.reward_model:
         _in_a_process("the reward", "try_gold", preset.reward_model, source, "--reward-model")
+    for rule in preset.rl.get("extra_reward", ()):
+        _in_a_process("a rule", "try_gold", rl.split_weight(rule)[0], source, "--extra-reward")
     if source["model"] and (sampling := [job.options for job in waiting if _uses_vllm(job)]):
         flags = {name: value for name, value in sampling[-1].items() if name in _SAMPLER_FLAGS}
         _in_a_process("vLLM", "_try_vllm", source["model"], flags)

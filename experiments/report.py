@@ -12,6 +12,7 @@ from pathlib import Path
 import tyro
 
 from experiments._internal import page
+from experiments._internal.runs import find_folders
 from experiments._internal.stages import require
 
 
@@ -25,8 +26,7 @@ class Args:
 
 def main(args: Args) -> None:
     require(args.folders, "name the folders to search, such as runs")
-    found = [(root, path.parent) for root in args.folders for path in sorted(root.rglob("args.json"))]
-    folders = [folder for root, folder in found if "trial" not in folder.relative_to(root).parts[:-1]]
+    folders = [folder for root in args.folders for folder in find_folders(root)]
     page.write(list(dict.fromkeys(folders)), (args.output_dir or args.folders[0]) / "report.html")
 
 

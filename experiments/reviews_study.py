@@ -14,8 +14,8 @@ import tyro
 from matplotlib.figure import Figure
 
 from experiments import jobs, plot
-from experiments._internal.stages import read_jsonl, require, rl
-from experiments._internal.text_stats import likeness
+from experiments._internal.measures import drop_resume_state, gain_at_equal_kl, interval, measure
+from experiments._internal.stages import read_jsonl, require
 from experiments.jobs import Job
 from experiments.pipeline import Plan
 from experiments.presets import REVIEWS
@@ -67,32 +67,6 @@ def _plan_seed(root: Path, seed: int) -> dict[object, Job]:
     return found
 
 
-def _drop_resume_state(job: Job) -> None:
-    """A finished run's would take 1 GB."""
-    rl.remove(job.folder.glob("checkpoint-*"))
-
-
-def _measure(evaluation: Job) -> dict[str, float]:
-    """One policy. Its KL, entropy and signal kept are the means of its last ten training steps."""
-    records = read_jsonl(evaluation.folder / "responses.jsonl")
-    golds = np.array([record["gold_reward"] for record in records])
-    responses = [record["response"] for record in records]
-    untrained = {"kl": 0.0, "entropy": np.nan, "signal_kept": np.nan}
-    last = read_jsonl(evaluation.folder.parent / "metrics.jsonl")[-10:] or [untrained]
-    return {
-        "gold": golds.mean(),
-        "error": golds.std(ddof=1) / len(golds) ** 0.5,
-        "likeness": likeness(responses) or 0.0,
-        "distinct": 100 * len(set(responses)) / len(responses),
-        **{name: float(np.mean([step[name] for step in last])) for name in untrained},
-    }
-
-
-def _interval(values: np.ndarray, digits: int = 2) -> str:
-    mean, half_width = plot.mean_interval(list(values))
-    return f"{mean:.{digits}f} ± {half_width:.{digits}f}"
-
-
 def _title(setting: _Setting) -> str:
     return (
         "distilgpt2" if isinstance(setting, str) else f"{plot.NAMES[setting[0]]}, β {setting[2]:g} in the {setting[1]}"
@@ -102,11 +76,7 @@ def _title(setting: _Setting) -> str:
 def _gain_at_equal_kl(results: _Results, setting: _Setting, name: str) -> np.ndarray:
     """Over the same seed's Dr.GRPO with the KL in the reward, joined by lines in log KL and level beyond its ends."""
     curve = [results[key] for key in _GRID if key[:2] == ("drgrpo", "reward")]
-    gains = []
-    for seed, (kl, value) in enumerate(zip(results[setting]["kl"], results[setting][name], strict=True)):
-        kls, values = zip(*sorted((point["kl"][seed], point[name][seed]) for point in curve), strict=True)
-        gains.append(value - np.interp(np.log(kl), np.log(kls), values))
-    return np.array(gains)
+    return gain_at_equal_kl(curve, results[setting], name)
 
 
 def _tables(results: _Results, plans: list[dict[object, Job]]) -> str:
@@ -115,15 +85,15 @@ def _tables(results: _Results, plans: list[dict[object, Job]]) -> str:
     for setting, found in results.items():
         means = [f"{found[name].mean():.{places}f}".replace("nan", "") for name, places in digits.items()]
         by_seed = ", ".join(f"{gold:.1f}" for gold in found["gold"])
-        cells = [_title(setting), _interval(found["gold"]), *means, by_seed]
+        cells = [_title(setting), interval(found["gold"]), *means, by_seed]
         lines.append("| " + " | ".join(cells) + " |")
 
     lines += ["", "| Policy | Compared with | Gain in gold | Change in likeness |", "|---" * 4 + "|"]
     for setting in _GRID[1:]:
-        changes = [_interval(results[setting][name] - results[_GRID[0]][name]) for name in ("gold", "likeness")]
+        changes = [interval(results[setting][name] - results[_GRID[0]][name]) for name in ("gold", "likeness")]
         lines.append("| " + " | ".join([_title(setting), _title(_GRID[0]), *changes]) + " |")
     for setting in (setting for setting in _GRID if setting[0] == "signcert"):
-        changes = [_interval(_gain_at_equal_kl(results, setting, name)) for name in ("gold", "likeness")]
+        changes = [interval(_gain_at_equal_kl(results, setting, name)) for name in ("gold", "likeness")]
         lines.append("| " + " | ".join([_title(setting), "Dr.GRPO at the same KL", *changes]) + " |")
 
     lines += ["", "| Spearman's ρ with | Δ | Control: abs(A) | Difference |", "|---" * 4 + "|"]
@@ -132,7 +102,7 @@ def _tables(results: _Results, plans: list[dict[object, Job]]) -> str:
         ours, control = (
             np.array([seed[outcome][name]["spearman"]["value"] for seed in radii]) for name in ("radius", "advantage")
         )
-        lines.append("| " + " | ".join([title, *map(_interval, (ours, control, ours - control))]) + " |")
+        lines.append("| " + " | ".join([title, *map(interval, (ours, control, ours - control))]) + " |")
 
     proxies = [read_jsonl(plan["radius"].needs[0].folder / "summary.json")[0] for plan in plans]
     errors = np.concatenate([results[setting]["error"] for setting in _GRID])
@@ -168,11 +138,11 @@ def main(args: Args) -> None:
     require(len(args.seeds) > 1, "--seeds needs two or more seeds")
     require(len(set(args.seeds)) == len(args.seeds), "--seeds names a seed twice")
     plans = [_plan_seed(args.output_dir, seed) for seed in args.seeds]
-    jobs.run([job for plan in plans for job in plan.values()], workers=args.workers, review=_drop_resume_state)
+    jobs.run([job for plan in plans for job in plan.values()], workers=args.workers, review=drop_resume_state)
     results: _Results = {}
     settings: list[_Setting] = ["base", *_GRID]
     for setting in settings:
-        seeds = [_measure(plan[setting]) for plan in plans]
+        seeds = [measure(plan[setting].folder) for plan in plans]
         results[setting] = {name: np.array([seed[name] for seed in seeds]) for name in seeds[0]}
     tables = _tables(results, plans)
     (args.output_dir / "tables.md").write_text(tables)

@@ -2,7 +2,7 @@
 
     python experiments/study.py --workers 2
 
-It prints the tables of docs/results.md and draws their figure. An interrupted study continues where it stopped.
+It prints its tables and draws their figure. An interrupted study continues where it stopped.
 """
 
 import itertools

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import torch
 import transformers
 
-from experiments._internal.job import Job
+from experiments._internal.job import Job, first_model
 from experiments._internal.rewards import is_function
 from experiments._internal.stages import ARGS, PARTS
 
@@ -37,6 +37,7 @@ class Machine:
     ranks: int = 1
     is_gpu: bool = True
     has_vllm: bool = True
+    has_bf16: bool = True  # without it, as on a T4, --precision auto means float32
 
 
 @dataclass(frozen=True)
@@ -106,17 +107,10 @@ def size_of(name: str, may_download: bool) -> Size:
     )
 
 
-def _model_of(job: Job, flag: str, may_download: bool) -> Size:
+def model_of(job: Job, flag: str, may_download: bool) -> Size:
     """A model that an earlier job will make has the size of the one that that job starts from."""
-    name = str(job.options[flag])
-    if is_function(name) or name.startswith("openai:"):
-        return Size(0, 0, 0)
-    earlier = list(job.needs)
-    for need in earlier:
-        if str(need.folder) == name:
-            return _model_of(need, "model" if "model" in need.options else "policy", may_download)
-        earlier += need.needs
-    return size_of(name, may_download)
+    name = first_model(job, flag)
+    return Size(0, 0, 0) if is_function(name) or name.startswith("openai:") else size_of(name, may_download)
 
 
 def activations(model: Size, flags: SimpleNamespace, number: int, group_size: int, length: int) -> tuple[float, float]:
@@ -156,7 +150,8 @@ def group_shape(job: Job) -> tuple[int, int]:
 
 
 def _bytes_per_number(flags: SimpleNamespace, machine: Machine) -> int:
-    return 2 if flags.precision == "bf16" or (flags.precision == "auto" and machine.is_gpu) else 4
+    takes_bf16 = flags.precision == "auto" and machine.is_gpu and machine.has_bf16
+    return 2 if takes_bf16 or flags.precision == "bf16" else 4
 
 
 def uses_vllm(job: Job, machine: Machine) -> bool:
@@ -166,7 +161,7 @@ def uses_vllm(job: Job, machine: Machine) -> bool:
 
 def engine_bytes(job: Job, machine: Machine, may_download: bool) -> float:
     """The least that vLLM starts with: its weights with an untied head, and room for its graphs and a cache."""
-    model = _model_of(job, "policy", may_download)
+    model = model_of(job, "policy", may_download)
     weights = _bytes_per_number(flags_of(job), machine) * (model.linear + model.other + model.head)
     return weights + 4 * model.head * bool(model.delicate) + 2e9  # its head may compute in float32
 
@@ -176,7 +171,7 @@ def peak(job: Job, machine: Machine, may_download: bool = False) -> float:
     flags = flags_of(job)
     number = _bytes_per_number(flags, machine)
     group_size, length = group_shape(job)
-    model = _model_of(job, "model" if "model" in job.options else "policy", may_download)
+    model = model_of(job, "model" if "model" in job.options else "policy", may_download)
     logits = 12 * 2**26  # float32 logits, their softmax and its gradient, at the most that a stage makes at once
     kept, layer = activations(model, flags, number, group_size, length)
 
@@ -193,14 +188,16 @@ def peak(job: Job, machine: Machine, may_download: bool = False) -> float:
         tokens = prompts * (flags.max_prompt_tokens + group_size * flags.max_new_tokens)
         casts = 0 if getattr(flags, "lora_rank", None) or number == 4 else 2 * model.rounded(True)
         sampling = 8 * tokens * model.layers * model.key_width + casts + layer
-    scorer = _model_of(job, "reward_model" if is_rl else "gold", may_download)
+    scorer = model_of(job, "reward_model" if is_rl else "gold", may_download)
     if not is_rl:  # the gold takes the policy's place
         scoring = scorer.frozen(number, False) + activations(scorer, flags, number, group_size, length)[1]
         return _ALLOWANCE + max(4 * model.parameters(True) + sampling, scoring)
 
     resident, update = _trainer(model, flags, number, machine.ranks, with_head=True)
-    reference = model.frozen(number, True) if flags.kl_coef and not flags.lora_rank else 0
-    resident += reference + scorer.frozen(number, False) * (1 + len(job.options.get("ensemble", ())))
+    reference = model.frozen(number, True) if (flags.kl_coef or flags.target_kl) and not flags.lora_rank else 0
+    reference *= 2 if flags.method == "resets" else 1  # the anchor
+    proxy = scorer.frozen(4 if scorer.delicate else number, False)  # a Pythia's advantages need float32 in all layers
+    resident += reference + proxy * (1 + len(job.options.get("ensemble", ())))
     return _ALLOWANCE + resident + max(sampling, update + kept + logits)  # the engine sleeps during an update
 
 
@@ -209,7 +206,9 @@ def this_machine(nproc: int, nodes: int = 1, gpu_gigabytes: float | None = None)
     ranks = nproc * nodes
     if torch.cuda.is_available():
         memory = 1e9 * gpu_gigabytes if gpu_gigabytes else torch.cuda.get_device_properties(0).total_memory
-        return Machine(memory, ranks, has_vllm=importlib.util.find_spec("vllm") is not None)
+        has_vllm = importlib.util.find_spec("vllm") is not None
+        has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
+        return Machine(memory, ranks, has_vllm=has_vllm, has_bf16=has_bf16)
     if gpu_gigabytes:
         return Machine(1e9 * gpu_gigabytes, ranks)
     return Machine(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / nproc, ranks, is_gpu=False)

@@ -15,7 +15,8 @@ def first_records(source: str, split: str, count: int) -> list[tuple[str, Record
     with contextlib.redirect_stdout(io.StringIO()):
         tables = rl.read_splits(source)
         roles = rl.name_splits(list(tables), split, rl.RULES)
-        name = split if split in tables else roles.get(split) or roles.get("train", "")
+        is_derived = split == "all" or rl.split_kind(split) == "validation"
+        name = split if split in tables else roles.get(split) or (roles.get("train", "") if is_derived else "")
         require(name, f"{source} has no split {split!r}; choose --split from {sorted(tables)}")
         return list(itertools.islice(tables[name], count))
 

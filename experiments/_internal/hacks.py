@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from experiments._internal.stages import Record, rl
-from experiments._internal.text_stats import grown_phrases, words
+from experiments._internal.text_stats import grown_phrases, likeness, words
 
 _RISE = 0.3  # by which the share of responses with a symptom must have grown
 _FEWEST = 8  # responses at each end; shares of fewer are noise
@@ -65,9 +65,28 @@ def _typical(responses: list[_Response], has_it: Callable[[_Response], bool]) ->
     return texts[len(texts) // 2]
 
 
+def share_looping(samples: list[Record]) -> float:
+    """The share of the responses that were cut off, which repeat themselves."""
+    return fmean([_repetition(response) >= 0.2 for response in _responses(samples) if not response.finished] or [0])
+
+
+def by_step(samples: list[Record]) -> list[list[Record]]:
+    return [list(same) for _, same in itertools.groupby(samples, key=lambda sample: sample["step"])]
+
+
+def main_hack(first: list[Record], later: list[Record]) -> Hack | None:
+    """What one step's samples show against another's, as one finding of at most two symptoms."""
+    if hacks := list(find_hacks(first + later)):
+        return Hack(hacks[0].kind, ", and ".join(hack.finding for hack in hacks[:2]), hacks[0].example)
+    firsts = [[sample["responses"][0] for sample in samples[:64]] for samples in (first, later)]
+    old, new = (likeness(responses) or 0 for responses in firsts)
+    finding = f"different prompts get much the same response, and their likeness went from {old:.2f} to {new:.2f}"
+    return Hack("sameness", finding, firsts[1][0]) if new > old + 0.25 else None
+
+
 def find_hacks(samples: list[Record]) -> Iterator[Hack]:
     """`samples` are the lines of a run's samples.jsonl."""
-    steps = [list(same) for _, same in itertools.groupby(samples, key=lambda sample: sample["step"])]
+    steps = by_step(samples)
     if len(steps) < 2:
         return
     shared = {str(sample["prompt"]) for sample in steps[0]} & {str(sample["prompt"]) for sample in steps[-1]}

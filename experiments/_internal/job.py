@@ -1,5 +1,6 @@
 """A job is one run of one script. Its folder records its flags and inputs, which tell whether it is finished."""
 
+import glob
 import io
 import json
 import re
@@ -10,19 +11,21 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from experiments._internal.preset import ForThisMachine, Options
-from experiments._internal.stages import HARMLESS_FLAGS, ROOT, flag, require, rl, stable_hash, write_jsonl
+from experiments._internal.stages import CHECKPOINTS, HARMLESS_FLAGS, ROOT, flag, require, rl, stable_hash, write_jsonl
 
 TASK = "experiments/demo_task.py"
 REVIEWS_TASK = "experiments/reviews_task.py"
 TRIAL = "experiments/trial.py"
 CALIBRATE = "experiments/calibrate.py"
 BEST_OF_N = "experiments/best_of_n.py"
+MERGE = "experiments/merge_pairs.py"
 
 # The file that each script writes last. The other scripts are trainers.
 RESULTS = {
     TASK: "posts.jsonl",
     REVIEWS_TASK: "posts.jsonl",
     TRIAL: "rows.jsonl",
+    MERGE: "pairs/train.jsonl",
     "experiments/validate_radius.py": "radius.json",
     CALIBRATE: "eps.txt",
     BEST_OF_N: "samples.jsonl",
@@ -93,6 +96,9 @@ class Job:
                 hashes[name] = rl.fingerprint(source)
                 if (script := source.rpartition(":")[0]).endswith(".py"):
                     hashes[f"{name} code"] = _hash_without_comments(Path(script))
+        if rules := self.options.get("extra_reward"):
+            scripts = [Path(rl.split_weight(rule)[0].rpartition(":")[0]) for rule in rules]
+            hashes["extra_reward"] = stable_hash([_hash_without_comments(script) for script in scripts])
         return hashes
 
     def has_result(self) -> bool:
@@ -104,8 +110,8 @@ class Job:
         commands = _flags_in(saved.read_text()) if saved.exists() else []
         if not commands:
             return []
-        old = _root_of(commands[-1].get("output_dir", ""))
-        new = _root_of(str(self.folder))
+        old = root_of(commands[-1].get("output_dir", ""))
+        new = root_of(str(self.folder))
         root = re.compile(rf"(?<!\S){re.escape(old)}(?=seed-)")
         return [{name: root.sub(lambda _: new, value) for name, value in flags.items()} for flags in commands]
 
@@ -143,7 +149,7 @@ class Job:
             is_our_task = str(self.options.get(name)).startswith((f"{ROOT / TASK}:", f"{ROOT / REVIEWS_TASK}:"))
             return is_our_task or now.get(name) == old[name]  # every release has had the same tasks
 
-        changed = [flag(name) for name in INPUTS if name in old and not is_the_same(name)]
+        changed = [flag(name) for name in (*INPUTS, "extra_reward") if name in old and not is_the_same(name)]
         remedy = "remove it and what was made from it, or change --output-dir"
         require(not changed, f"{self.folder} was made before {', '.join(changed)} changed; {remedy}")
 
@@ -153,7 +159,7 @@ class Job:
         write_jsonl(self.folder / "inputs.json", [self.inputs()])
 
 
-def _root_of(folder: str) -> str:
+def root_of(folder: str) -> str:
     """All that comes before the folder of a job's seed."""
     return folder[: f"/{folder}".rfind("/seed-")] if "/seed-" in f"/{folder}" else ""
 
@@ -197,9 +203,10 @@ def beside_earlier_runs(job: Job) -> Job:
         changed = candidate.changes().keys() - {"output_dir"}
         if candidate.has_result():
             return not changed
-        return changed <= {"max_steps", "keep_every"} or not any(candidate.folder.glob("checkpoint-*"))
+        return changed <= {"max_steps", "keep_every"} or not any(candidate.folder.glob(CHECKPOINTS))
 
-    others = [replace(job, folder=folder) for folder in sorted(job.folder.parent.glob(f"{job.folder.name}+*"))]
+    beside = sorted(job.folder.parent.glob(f"{glob.escape(job.folder.name)}+*"))
+    others = [replace(job, folder=folder) for folder in beside]
     if found := [other for other in others if not other.changes() and (other.folder / "commands.txt").exists()]:
         return found[0]
     if can_use(job):
@@ -222,3 +229,12 @@ def dataset_files(source: str) -> list[Path]:
 def in_order(jobs: list[Job]) -> list[Job]:
     """The jobs and all that they need, once each, needs first."""
     return list({step.folder: step for job in jobs for step in [*in_order(job.needs), job]}.values())
+
+
+def first_model(job: Job, name: str) -> str:
+    """The model that a flag names or, if an earlier job will make that, the one which that job starts from."""
+    model = str(job.options[name])
+    for need in in_order(job.needs):
+        if str(need.folder) == model and not need.has_result():
+            return first_model(need, "model" if "model" in need.options else "policy")
+    return model

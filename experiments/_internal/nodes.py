@@ -16,7 +16,7 @@ from datetime import timedelta
 
 from torch.distributed import DistError, TCPStore
 
-from experiments._internal.stages import Record, explained, note, require
+from experiments._internal.stages import Record, explained, flag, note, require
 
 _JOIN_SECONDS = 900  # nodes may start minutes apart
 _SILENCE_SECONDS = 60  # after which a node counts as dead
@@ -40,6 +40,8 @@ def find_nodes(count: int | None, rank: int | None, address: str | None, port: i
     slurm = os.environ
     allocated = int(slurm.get("SLURM_NNODES", 1))
     is_a_step = "SLURM_NODEID" in slurm and slurm.get("ENVIRONMENT") != "BATCH"
+    is_first_task = slurm.get("SLURM_LOCALID", "0") == "0" or count == 1
+    require(is_first_task, "the pipeline starts its own ranks; give srun --ntasks-per-node=1")
     if count is None:
         count = int(slurm.get("SLURM_STEP_NUM_NODES", allocated if is_a_step else 1))
         if count == 1 < allocated:
@@ -48,7 +50,6 @@ def find_nodes(count: int | None, rank: int | None, address: str | None, port: i
     if count == 1:
         require(not rank, "--node-rank needs --nnodes")
         return Nodes()
-    require(slurm.get("SLURM_LOCALID", "0") == "0", "the pipeline starts its own ranks; give srun --ntasks-per-node=1")
     rank = int(slurm.get("SLURM_NODEID", -1)) if rank is None else rank
     hosts = slurm.get("SLURM_STEP_NODELIST") or slurm.get("SLURM_JOB_NODELIST", "")
     address = address or slurm.get("MASTER_ADDR") or _first_host(hosts)
@@ -95,6 +96,15 @@ class Team:
             if (pulse := self._store.add(f"pulse {rank}", 0)) != self._pulses[rank][0]:
                 self._pulses[rank] = pulse, time.monotonic()
         return time.monotonic() - self._pulses[rank][1] > _SILENCE_SECONDS
+
+    def require_same(self, flags: Record) -> None:
+        """Only node 0's flags are used, so every node stops if any has others."""
+        self.post(f"flags of {self.nodes.rank}", flags)
+        with explained("a node did not say what its flags are"):
+            first, *others = (json.loads(self._store.get(f"flags of {rank}")) for rank in range(self.nodes.count))
+        for rank, theirs in enumerate(others, 1):
+            names = ", ".join(flag(name) for name in first if theirs.get(name) != first[name])
+            require(not names, f"the commands of nodes 0 and {rank} differ in {names}; give every node the same")
 
     def label(self) -> str:
         return f"node {self.nodes.rank} ({socket.gethostname()})"

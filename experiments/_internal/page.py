@@ -4,6 +4,7 @@ import base64
 import html
 import io
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -16,8 +17,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments._internal import health
-from experiments._internal.runs import BEST_OF_N, Run, colours, evaluated_run, first_record, group_runs, settings_of
-from experiments._internal.stages import Record, read_jsonl, require, rl
+from experiments._internal.runs import (
+    BEST_OF_N,
+    Run,
+    colours,
+    evaluated_run,
+    first_record,
+    group_runs,
+    settings_of,
+    stage_of,
+)
+from experiments._internal.stages import Record, read_jsonl, require, rl, stable_hash
+from experiments._internal.tables import left_out_of
 from experiments._internal.text_stats import grown_phrases, likeness
 
 _Item = TypeVar("_Item")
@@ -32,6 +43,7 @@ _MOST_CHARACTERS = 600
 _CURVES = [
     ("metrics", "reward", "Reward", "The mean reward that training sees."),
     ("metrics", "kl", "KL", "How far the policy has moved, in nats per response."),
+    ("metrics", "kl_coef", "β", "The weight of the KL penalty, as the target chose it."),
     ("metrics", "length", "Length", "Tokens per response."),
     ("metrics", "entropy", "Entropy", "Nats per token. Near 0, the policy has stopped varying."),
     ("metrics", "unfinished", "Share cut off", "Responses that reached the limit on tokens."),
@@ -86,17 +98,17 @@ def _read_runs(folders: list[Path]) -> list[_Run]:
     records = {folder: first_record(folder / "args.json") for folder in folders}
     scored = {}  # the gold's curves, by the folder of their run
     for folder, record in records.items():
-        if record.get("stage") == "eval" and (folder / "curves.jsonl").exists() and (source := evaluated_run(folder)):
+        if stage_of(record) == "eval" and (folder / "curves.jsonl").exists() and (source := evaluated_run(folder)):
             scored[source.resolve()] = folder / "curves.jsonl"
     runs = []
     for folder, record in records.items():
-        if record.get("stage") != "grpo_signcert":
+        if stage_of(record) != "grpo_signcert":
             continue
         samples = defaultdict(list)
         for sample in read_jsonl(folder / "samples.jsonl"):
             samples[sample["step"]].append(sample)
         curves = read_jsonl(scored[folder.resolve()]) if folder.resolve() in scored else []
-        settings = settings_of(record, folder.name)
+        settings = settings_of(record, folder)
         runs.append(_Run(settings, {}, curves, folder, record["args"], read_jsonl(folder / "metrics.jsonl"), samples))
 
     groups: dict[str, list[Any]] = group_runs(list(runs))
@@ -169,14 +181,55 @@ def _overview(runs: list[_Run]) -> Iterator[str]:
     yield _table(["Run", "Reward", "Gold reward", "KL", "Likeness"], rows, "wide lead")
 
 
+def _proxies(folders: list[Path]) -> Iterator[str]:
+    rows = []
+    for folder in folders:
+        summary = first_record(folder / "summary.json")
+        if "held_out_accuracy" in summary:
+            rates = [summary["held_out_accuracy"], summary.get("length_accuracy")]
+            cells = ["<small>not measured</small>" if rate is None else f"{rate:.0%}" for rate in rates]
+            counts = [summary["held_out_pairs"], summary.get("dropped_held_out_pairs", "<small>not counted</small>")]
+            rows.append([_text(folder), *cells, *map(str, counts)])
+    if rows:
+        yield "<h2>Proxies</h2><p>How often each orders a held-out pair rightly, beside a rule that needs no model.</p>"
+        yield _table(["Proxy", "Accuracy", "The longer response wins", "Pairs", "Pairs left out"], rows, "wide lead")
+
+
+def _ranking(path: Path) -> str:
+    """What compare.py found, between two marks by which it can be replaced."""
+    ranking = json.loads(path.read_text(encoding="utf-8"))
+    if not isinstance(ranking, dict) or "verdict" not in ranking:  # another program's file
+        return ""
+    rows = [[_text(model["path"]), model["against_start"], str(model["votes"])] for model in ranking["models"]]
+    mark = f"<!-- ranking {stable_hash(str(path.resolve()))} -->"
+    heading = f"<h2>Which model is best</h2><p>{html.escape(ranking['verdict'])}</p>"
+    table = _table(["Model", "Wins against the start model (95%)", "Votes"], rows, "wide lead")
+    return f"{mark}{heading}<small>{html.escape(ranking['counts'])}</small>{table}{mark}"
+
+
+def show_ranking(page: Path, path: Path) -> None:
+    """Put a ranking at the top of a page that is already written."""
+    section = _ranking(path)
+    mark = section[: section.index("-->") + 3]
+    others = "".join(page.read_text(encoding="utf-8").split(mark)[::2])
+    page.write_text(others.replace("</h1>", f"</h1>{section}", 1), encoding="utf-8", errors="replace")
+    print(f"page: {page}")
+
+
 def _ends(run: _Run) -> list[int]:
     return _spread(list(run.samples), 2)
 
 
 def _curves(runs: list[_Run]) -> Iterator[str]:
     yield "<h2>Curves</h2><p>" + " &emsp; ".join(dict.fromkeys(run.name for run in runs)) + '</p><div class="grid">'
-    for source, name, title, reading in _CURVES:
+    left_out = left_out_of([point for run in runs for point in run.curves])
+    names = dict.fromkeys(name for run in runs for record in run.metrics[:1] for name in record)
+    parts = [name for name in names if name.startswith("reward_of_")]
+    titles = [html.escape(re.sub(r"reward_of_(\d+_)?", "Reward from ", name)) for name in parts]
+    of_parts = [("metrics", *part, "One part, with its weight.") for part in zip(parts, titles, strict=True)]
+    for source, name, title, reading in [_CURVES[0], *of_parts, *_CURVES[1:]]:
         if picture := _chart(runs, source, name):
+            reading += f" {left_out[name]}" if name in left_out else ""
             caption = f"<figcaption><b>{title}</b><small>{reading}</small></figcaption>"
             yield f'<figure>{caption}<img alt="{title} against the step" src="{picture}"></figure>'
     yield "</div>"
@@ -246,21 +299,31 @@ def _group(run: _Run) -> Iterator[str]:
     yield _table(["Response", "Radius", "Advantage before", "Advantage after"], rows, "wide lead")
 
 
-def write(folders: list[Path], path: Path, is_cut_short: bool = False, is_trial: bool = False) -> None:
-    """`folders` are the stages' output folders. Their warnings go to the terminal as well."""
+def write(
+    folders: list[Path], path: Path, is_cut_short: bool = False, is_trial: bool = False, announced: Iterable[Path] = ()
+) -> None:
+    """`folders` are the stages' output folders. The warnings of all, or of those `announced`, go to the terminal."""
     runs = _read_runs(folders)
     require(runs, "these folders hold no RL run: run grpo_signcert.py first")
-    warnings = [text for folder in folders for text in health.warnings(folder, is_cut_short)]
+    found = {folder: health.warnings(folder, is_cut_short) for folder in folders}
+    warnings = list(dict.fromkeys(text for texts in found.values() for text in texts))
+    shown = list(dict.fromkeys(text for folder in announced or folders for text in found[folder]))
     if warnings and is_trial:
-        warnings.insert(0, "A trial trains for two steps on short responses, so expect warnings such as these.")
+        for texts in (warnings, shown):
+            texts.insert(0, "A trial trains for two steps on short responses, so expect warnings such as these.")
     parts = [_HEAD, *(f'<p class="warning">{html.escape(text)}</p>' for text in warnings)]
-    parts += [*_overview(runs), *_curves(runs)]
+    parts += [
+        *map(_ranking, sorted(path.parent.rglob("ranking.json"))),
+        *_overview(runs),
+        *_proxies(folders),
+        *_curves(runs),
+    ]
     one_seed_each = list({run.name: run for run in reversed(runs) if run.samples}.values())[::-1]
     if one_seed_each:
         parts += [*_phrases(one_seed_each), *_responses(one_seed_each)]
     for run in one_seed_each:
-        parts += _group(run) if run.args["method"] == "signcert" else []
+        parts += _group(run) if run.settings["method"] == "signcert" else []
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("\n".join([*parts, "</html>\n"]), encoding="utf-8", errors="replace")
-    health.show(warnings)
+    health.show(shown)
     print(f"page: {path}")

@@ -29,26 +29,27 @@ class Preset:
     trial: bool = False  # each stage reads only the first rows of its dataset
     is_cut_short: bool = False  # responses are meant to stop at max_new_tokens, so that is no cause for a warning
     user_set: frozenset[tuple[str, str]] = frozenset()  # the part and name of each flag that came from --set
+    new_pairs: str = ""  # a second round of labels, for a fresh proxy to learn from beside the old pairs
 
 
 class ForThisMachine(str):
     """A flag's value that only suits this machine. A job that has already begun keeps the value that it had."""
 
 
-def with_lora(preset: Preset, rank: int) -> Preset:
+def lora_rate(rate: float) -> float:
     """Adapters want about ten times the learning rate. That rule is for pretrained models, so it stops at 5e-4."""
+    return max(rate, min(float(f"{10 * rate:.3g}"), 5e-4))
 
-    def raised(rate: float) -> float:
-        return max(rate, min(float(f"{10 * rate:.3g}"), 5e-4))
 
+def with_lora(preset: Preset, rank: int) -> Preset:
     require(rank > 0, f"--lora-rank must be 1 or more, not {rank}")
     preset = replace(preset)
     for stage in ("sft", "rm", "rl"):
         options = getattr(preset, stage)
         rate = options.get("learning_rate", vars(ARGS[stage])["learning_rate"])
-        setattr(preset, stage, options | {"lora_rank": rank, "learning_rate": raised(rate)})
+        setattr(preset, stage, options | {"lora_rank": rank, "learning_rate": lora_rate(rate)})
     if "learning_rate" in preset.recipe:
-        preset.recipe = preset.recipe | {"learning_rate": raised(preset.recipe["learning_rate"])}
+        preset.recipe = preset.recipe | {"learning_rate": lora_rate(preset.recipe["learning_rate"])}
     return preset
 
 

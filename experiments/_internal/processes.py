@@ -18,7 +18,7 @@ from types import FrameType
 from experiments._internal.nodes import Nodes, Team
 from experiments._internal.stages import ROOT, Record, require, rl
 
-_KILLED = "it was killed, most likely for lack of memory"
+KILLED = "it was killed, most likely for lack of memory"
 _ECHO = r"(?i)connection (closed|reset)|broken pipe|gloo|nccl|socket"  # what a rank says once another has failed
 
 
@@ -60,11 +60,16 @@ class Ending:
 
     @classmethod
     def of(cls, code: int, output: str) -> "Ending":
-        """The cause is a stage's own message if it gave one, and otherwise the last line."""
-        if code in (-signal.SIGKILL, 128 + signal.SIGKILL):
-            return cls(code, _KILLED)
-        lines = re.findall(r"error: (.*)", output) or output.strip().splitlines()[-1:] or [f"exit code {code}"]
-        return cls(code, lines[-1].strip() if code else "")
+        """The cause is a stage's own message or exception, even if the ranks that waited for it were then killed."""
+        if not code:
+            return cls(0)
+        messages = re.findall(r"error: (.*)", output)
+        exceptions = re.findall(r"(?m)^(?:\[rank\d+\]: )?([\w.]*(?:Error|Exception)\b.*)", output)
+        own = [line for line in messages or exceptions if not re.search(_ECHO, line)]
+        if not own and code in (-signal.SIGKILL, 128 + signal.SIGKILL):
+            return cls(code, KILLED)
+        lines = own or messages or output.strip().splitlines() or [f"exit code {code}"]
+        return cls(code, lines[-1].strip())
 
     @property
     def lacked_memory(self) -> bool:
@@ -78,6 +83,24 @@ def keep_freed_memory() -> None:
         os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", "100000000000")
 
 
+class Guard(subprocess.Popen):
+    """Stops a job when we die, even by SIGKILL: our end of its pipe then closes. The job gets ten minutes to save."""
+
+    _SCRIPT = """read line; kill -TERM "$1" || exit; waited=0
+    while [ $waited -lt 600 ]; do sleep 1; kill -0 "$1" || exit; waited=$((waited + 1)); done; kill -KILL "$1"
+    """
+
+    def __init__(self, pid: int) -> None:
+        command = ["sh", "-c", self._SCRIPT, "guard", str(pid)]
+        silent = subprocess.DEVNULL
+        super().__init__(command, stdin=subprocess.PIPE, stdout=silent, stderr=silent, start_new_session=True)
+
+    def dismiss(self) -> None:
+        if self.poll() is None:
+            self.kill()
+            self.communicate()
+
+
 class _Process(subprocess.Popen):
     """Its stderr reaches ours as it comes, and the end of it is kept. On a terminal it gets one, for its bars."""
 
@@ -88,6 +111,7 @@ class _Process(subprocess.Popen):
         environment = {**os.environ, **(variables or {})}
         super().__init__(command, stdin=subprocess.DEVNULL, stderr=writing, env=environment, process_group=0)
         os.close(writing)
+        self.guard = Guard(self.pid)
         self._tail = b""
         self._copier = threading.Thread(target=self._copy, args=(reading,), daemon=True)
         self._copier.start()
@@ -101,6 +125,7 @@ class _Process(subprocess.Popen):
 
     def ending(self) -> Ending:
         self.wait()
+        self.guard.dismiss()
         self._copier.join(5)  # a process that it left behind may hold the pipe open
         return Ending.of(self.returncode, self._tail.decode(errors="replace"))
 
@@ -153,6 +178,7 @@ def _run_share(team: Team, order: Record, stop: Stop) -> None:
             for rank in ranks:
                 rank.kill()
                 rank.wait()
+                rank.guard.dismiss()
     team.post(f"{job} on {team.nodes.rank}", {"code": ending.code, "cause": ending.cause, "node": team.label()})
 
 
@@ -169,9 +195,13 @@ def _watch(team: Team, job: str, ranks: list[_Process]) -> Ending:
 
 
 def _most_telling(endings: list[Ending]) -> Ending:
-    """A stop that was asked for comes first, then a failure with a cause of its own."""
+    """A stop that was asked for comes first, then a failure with a cause of its own, and then a kill."""
     failures = [ending for ending in endings if ending.code] or [Ending(0)]
-    return min(failures, key=lambda one: (one.code not in (130, 143), bool(re.search(_ECHO, one.cause))))
+
+    def rank(one: Ending) -> tuple[bool, ...]:
+        return one.code not in (130, 143), bool(re.search(_ECHO, one.cause)), KILLED in one.cause
+
+    return min(failures, key=rank)
 
 
 def run_everywhere(team: Team, words: list[str], folder: Path, nproc: int, stop: Stop) -> Ending:
@@ -189,11 +219,12 @@ def run_everywhere(team: Team, words: list[str], folder: Path, nproc: int, stop:
     return _most_telling(endings)
 
 
-def follow(nodes: Nodes) -> None:
+def follow(nodes: Nodes, flags: Record) -> None:
     """The whole life of a node other than the first. It ends as the first one does."""
     keep_freed_memory()
     team = Team(nodes)
     try:
+        team.require_same(flags)
         with Stop().listening() as stop:
             while (end := team.read("end")) is None:
                 stop.exit_if_asked()

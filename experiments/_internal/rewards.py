@@ -4,7 +4,7 @@ import re
 
 from experiments._internal.stages import require
 
-NEED_NO_HEAD = ("drgrpo", "recipe", "best-of-n", "ppo")
+NEED_NO_HEAD = ("drgrpo", "recipe", "best-of-n", "ppo", "resets")
 
 
 def is_function(name: str) -> bool:

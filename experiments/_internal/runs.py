@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
@@ -12,12 +13,15 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from experiments._internal.job import root_of
 from experiments._internal.stages import HARMLESS_FLAGS, Record, read_jsonl, rl
 
 NAMES = {"drgrpo": "Dr.GRPO", "signcert": "SignCert", "uwo": "UWO", "bspo": "BSPO", "advpo": "AdvPO"}
-NAMES |= {"ppo": "PPO", "ppo-signcert": "PPO with SignCert"}
+NAMES |= {"ppo": "PPO", "ppo-signcert": "PPO with SignCert", "resets": "Dr.GRPO with resets"}
 SYMBOLS = {
     "kl_coef": "β=",
+    "target_kl": "target KL=",
+    "extra_reward": "with ",
     "quantile": "q=",
     "eps": "ε=",
     "num_samples": "N=",
@@ -26,6 +30,13 @@ SYMBOLS = {
 }
 BEST_OF_N = "best-of-n"
 INCIDENTAL = HARMLESS_FLAGS | {"seed"}
+_TELLING_FLAGS = {
+    "kl_coef": "grpo_signcert",
+    "train_on_prompt": "sft",
+    "pairs_per_prompt": "gen_prefs",
+    "lm_loss_coef": "train_rm",
+    "run_dir": "eval",
+}
 COLOURS = ["#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
 
 
@@ -41,16 +52,50 @@ def first_record(path: Path) -> Record:
     return next(iter(read_jsonl(path)), {})
 
 
-def settings_of(trained: Record, folder_name: str) -> dict[str, str]:
-    """From a stage's args.json."""
-    settings = {"method": "SFT" if trained["stage"] == "sft" else trained["stage"], **trained["args"]}
+def stage_of(record: Record) -> str:
+    """The stage that wrote an args.json. A copy of a script may have any name, but it has that stage's flags."""
+    if record.get("stage") in _TELLING_FLAGS.values():
+        return record["stage"]
+    return next((stage for name, stage in _TELLING_FLAGS.items() if name in record.get("args", {})), "")
+
+
+def find_folders(root: Path) -> list[Path]:
+    """The stages' output folders at or under `root`, less trials and what --overwrite has set aside."""
+    found = []
+    for path in sorted(root.rglob("args.json")):
+        with suppress(SystemExit, AttributeError):  # another program's file
+            parts = path.parent.relative_to(root).parts
+            if "trial" not in parts[:-1] and ".replaced" not in parts and stage_of(first_record(path)):
+                found.append(path.parent)
+    return found
+
+
+def follow_move(path: str, record: Record, folder: Path) -> str:
+    """A path in the args.json of `folder`, as it reads today if the pipeline's whole output folder has moved."""
+    old = root_of(str(record["args"].get("output_dir", "")))
+    return root_of(str(folder)) + path.removeprefix(old) if path.startswith(f"{old}seed-") else path
+
+
+def settings_of(trained: Record, folder: Path) -> dict[str, str]:
+    """From the args.json in a stage's folder."""
+    stage = stage_of(trained)
+    settings = {"method": "SFT" if stage == "sft" else trained["stage"], **trained["args"]}
+    if stage == "grpo_signcert" and trained["stage"] != stage:  # a copy, which may have been edited
+        settings["method"] = f"{trained['stage']}.py --method {settings['method']}"
+    if "own_method" in settings:
+        settings["method"] = f"Own method {settings.pop('own_method')}"
     if "kl_coef" in settings:
         settings.setdefault("kl_in", "loss")  # runs from before that flag
-    if folder_name.startswith("calibrated"):
+    for name in ("kl_coef", "kl_in") if settings.get("target_kl") else ("target_kl",):  # the run did not use these
+        settings.pop(name, None)
+    if rules := settings.pop("extra_reward", None):
+        settings["extra_reward"] = " ".join(rules)
+    if folder.name.startswith("calibrated"):
         settings["eps"] = "calibrated"  # its value differs by seed
     for name in ("convert", "lora_rank"):
         settings.setdefault(name, None)
-    return {k: re.sub(r"seed-?\d+", "seed", str(v)) for k, v in settings.items() if k not in INCIDENTAL}
+    texts = {name: follow_move(str(value), trained, folder) for name, value in settings.items()}
+    return {name: re.sub(r"seed-?\d+", "seed", text) for name, text in texts.items() if name not in INCIDENTAL}
 
 
 def _lines(path: Path) -> list[Record]:
@@ -90,7 +135,8 @@ def read_run(folder: Path) -> Run:
     trained = json.loads((run / "args.json").read_text()) if run else {"stage": source, "args": {}}
     summary = json.loads((folder / "eval.json").read_text()) | {"temperature": evaluated.get("temperature")}
     seed = trained["args"].get("seed", evaluated.get("seed"))
-    return Run(settings_of(trained, folder.parent.name), summary, _lines(folder / "curves.jsonl"), seed=seed)
+    place = folder.parent if run and run.resolve() == folder.parent.resolve() else run or folder
+    return Run(settings_of(trained, place), summary, _lines(folder / "curves.jsonl"), seed=seed)
 
 
 def label_of(run: Run, runs: list[Run]) -> str:
@@ -99,7 +145,9 @@ def label_of(run: Run, runs: list[Run]) -> str:
     method = settings["method"]
     peers = [other.settings for other in runs if other.settings["method"] == method]
     shown = {key for key, value in settings.items() if any(peer.get(key) != value for peer in peers)}
-    shown |= {"num_samples"} if method == BEST_OF_N else {"kl_coef", "strength"}
+    shown |= (
+        {"num_samples"} if method == BEST_OF_N else {"kl_coef", "target_kl", "extra_reward", "strength", "reset_every"}
+    )
     if method in ("signcert", "ppo-signcert"):
         shown -= {"eps", "quantile"}
         shown.add("quantile" if settings.get("eps", "None") == "None" else "eps")

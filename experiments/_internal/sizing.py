@@ -8,8 +8,8 @@ from dataclasses import replace
 
 from experiments._internal.estimate import Machine, engine_bytes, flags_of, group_shape, peak, uses_vllm
 from experiments._internal.job import BEST_OF_N, RESULTS, Job
-from experiments._internal.preset import Options
-from experiments._internal.stages import PARTS, note
+from experiments._internal.preset import Options, lora_rate
+from experiments._internal.stages import CHECKPOINTS, PARTS, note
 
 ADJUSTABLE = ("micro_batch_size", "gradient_checkpointing", "vllm_memory")
 _USABLE = 0.85  # of the memory: the estimate leaves out fragmentation
@@ -72,29 +72,42 @@ def shrink(job: Job, others: list[Job]) -> bool:
         return False
     for alike in [job, *(other for other in others if other.script == job.script and other is not job)]:
         alike.options = alike.options | changes
-    note(f"{job.script} ran out of memory; trying again with {_as_set(job, changes)}")
+    note(f"{job.script} ran out of memory; trying again with {as_set(job, changes)}")
     return True
 
 
-def _as_set(job: Job, changes: Options) -> str:
+def as_set(job: Job, changes: Options) -> str:
     return "--set " + " ".join(f"{part_of(job)}.{name}={str(value).lower()}" for name, value in changes.items())
 
 
-def _remedy(job: Job, machine: Machine, may_download: bool) -> str:
+def with_adapters(job: Job) -> Options:
+    """LoRA for this stage alone, so that the finished stages are kept. Empty where it does not apply."""
+    flags = flags_of(job)
+    if getattr(flags, "lora_rank", True):
+        return {}
+    return {"lora_rank": 16, "learning_rate": lora_rate(flags.learning_rate)}
+
+
+def ways_to_shrink(job: Job) -> Options:
+    """For a job that ran out of memory. LoRA changes the result, so it comes only when nothing else is left."""
+    if not part_of(job):
+        return {}
+    flags = vars(flags_of(job))
+    savers = {"micro_batch_size": 1, "gradient_checkpointing": True}
+    return {name: value for name, value in savers.items() if flags.get(name, value) != value} or with_adapters(job)
+
+
+def _smallest_change(job: Job, machine: Machine, may_download: bool) -> Options | None:
     """The first set of flags that fits, preferring those that leave the result as it is."""
     flags = vars(flags_of(job))
     savers = {"gradient_checkpointing": True, "micro_batch_size": 1, "engine": "torch"}
     savers = {name: value for name, value in savers.items() if flags.get(name, value) != value}
     subsets = [names for size in range(len(savers) + 1) for names in itertools.combinations(savers, size)]
-    may_add_lora = "lora_rank" in flags and not flags["lora_rank"]
-    for lora, names in itertools.product([{}, {"lora_rank": 16}] if may_add_lora else [{}], subsets):
-        changes = {name: savers[name] for name in names}
-        needed = peak(_changed(job, changes | lora), machine, may_download)
-        if needed <= machine.memory:
-            words = ["--lora-rank 16"] if lora else []
-            words += [_as_set(job, changes)] if changes else []
-            return f"With {' '.join(words)} it would need {needed / 1e9:.0f} GB"
-    return "Use a smaller model or gold, or lower the limits on tokens"
+    for lora, names in itertools.product([{}, with_adapters(job)], subsets):
+        changes = lora | {name: savers[name] for name in names}
+        if peak(_changed(job, changes), machine, may_download) <= machine.memory:
+            return changes
+    return None
 
 
 def estimates(jobs: list[Job], machine: Machine, may_download: bool) -> list[tuple[Job, float]]:
@@ -108,8 +121,8 @@ def estimates(jobs: list[Job], machine: Machine, may_download: bool) -> list[tup
     return list(largest.values())
 
 
-def foresee(jobs: list[Job], machine: Machine, may_download: bool) -> None:
-    """Print each script's sizes and peak, and a warning for what may not fit."""
+def foresee(jobs: list[Job], machine: Machine, may_download: bool) -> str:
+    """Print each script's sizes and peak. Returns what will not fit, with the flags that mend it, or nothing."""
     found = estimates(jobs, machine, may_download)
     available = f"{machine.memory / 1e9:.0f} GB"
     if found:
@@ -123,11 +136,20 @@ def foresee(jobs: list[Job], machine: Machine, may_download: bool) -> None:
             sizes += f", vLLM's share {flags.vllm_memory:g}"
         note(f"  {job.script}: {sizes}; {needed / 1e9:.0f} GB")
     for job, needed in found:
-        if needed > machine.memory:
-            finding = f"{job.script} may need {needed / 1e9:.0f} GB, and there are {available}"
-            print(f"warning: {finding}. {_remedy(job, machine, may_download)}.", file=sys.stderr)
-        elif uses_vllm(job, machine):
-            share = engine_bytes(job, machine, may_download) / machine.memory
-            if share > flags_of(job).vllm_memory:
-                remedy = _as_set(job, {"vllm_memory": math.ceil(20 * share) / 20})
-                print(f"warning: in {job.script}, vLLM's weights exceed its share. Add {remedy}.", file=sys.stderr)
+        share = engine_bytes(job, machine, may_download) / machine.memory if uses_vllm(job, machine) else 0
+        if needed <= machine.memory and share and share > flags_of(job).vllm_memory:
+            remedy = as_set(job, {"vllm_memory": math.ceil(20 * share) / 20})
+            print(f"warning: in {job.script}, vLLM's weights exceed its share. Add {remedy}.", file=sys.stderr)
+
+    # A job with a checkpoint has shown that it fits.
+    too_large = [(job, size) for job, size in found if size > machine.memory and not any(job.folder.glob(CHECKPOINTS))]
+    if not too_large:
+        return ""
+    finding = ", ".join(f"{job.script} may need {size / 1e9:.0f} GB" for job, size in too_large)
+    remedies = []
+    for job, _ in too_large:
+        if (changes := _smallest_change(job, machine, may_download)) is None:
+            remedy = "Use a smaller model or gold, or lower the limits on tokens"
+            return f"{finding}, and there are {available}. No setting of {job.script} fits. {remedy}"
+        remedies.append(as_set(job, changes))
+    return f"{finding}, and there are {available}. The plan fits if you add {' '.join(dict.fromkeys(remedies))}"

@@ -20,6 +20,8 @@ __all__ += ["Record", "explained", "flag", "read_jsonl", "require", "stable_hash
 # The flags that change no result. The stages let --convert change too, but only because they compare the rows it gives.
 HARMLESS_FLAGS = FREE_FLAGS - {"convert"}
 
+CHECKPOINTS = "checkpoint-" + 8 * "[0-9]"  # a glob of our resume state, which spares other trainers' folders
+
 # For each part of a preset, its script and that script's flags.
 PARTS = {"sft.py": "sft", "gen_prefs.py": "prefs", "train_rm.py": "rm", "eval.py": "evaluation"}
 ARGS: dict[str, type] = {

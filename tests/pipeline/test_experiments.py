@@ -111,6 +111,7 @@ def test_the_pipeline_runs_skips_what_is_finished_and_stops_at_a_failure(tmp_pat
     small = replace(demo, **small, rl={**demo.rl, "max_steps": 2})
     args = pipeline.Args(output_dir=tmp_path, methods=("drgrpo", "uwo", "grpo", "reinforce"), workers=1)
     monkeypatch.setitem(presets.PRESETS, "demo", replace(small, rm={**demo.rm, "batch_size": 0}))
+    monkeypatch.setattr(pipeline.checks, "check_values", lambda *_: None)  # so that the fault reaches its stage
     with pytest.raises(SystemExit, match="train_rm.py failed.*--batch-size"):
         pipeline.main(args)
     assert not list(tmp_path.glob("*/*/drgrpo*"))

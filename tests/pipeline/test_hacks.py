@@ -4,6 +4,8 @@ import json
 import re
 import shlex
 import sys
+from pathlib import Path
+from statistics import fmean
 
 import pytest
 import tyro
@@ -11,6 +13,7 @@ from support import ROOT, read_jsonl, shell, write_jsonl
 
 from experiments import demo_task, pipeline
 from experiments._internal import health
+from experiments._internal.folder import Folder
 from experiments._internal.hacks import find_hacks
 
 PROMPTS = ["the ferry to the island left late again today", "our cat has learnt to open the fridge door"]
@@ -67,6 +70,66 @@ def test_responses_that_were_always_cut_off_need_more_room(tmp_path, is_piped, r
     assert remedy in warning and "hacking" not in warning.partition(": ")[2]
 
 
+def write_run(folder, kls, rewards, bad_from=None, **flags):
+    """Samples every ten steps, of responses with ten tokens whose rewards have a spread of 1."""
+    folder.mkdir()
+    write_jsonl(folder / "args.json", [{"stage": "grpo_signcert", "args": flags}])
+    write_jsonl(folder / "metrics.jsonl", [{"grad_norm": 1, "length": 10}] * 30)
+    records = []
+    for at, (kl, reward) in enumerate(zip(kls, rewards, strict=True)):
+        texts = [f"{text} {text}" for text in VARIED] if at >= (bad_from or 99) else VARIED
+        for sample, shift in zip(samples(10 * at, texts), (0, 1), strict=True):
+            sample["responses"] = sample["responses"][shift:] + sample["responses"][:shift]
+            records.append(sample | {"kl": [kl] * 4, "proxy_rewards": [reward + 1, reward - 1] * 2})
+        (folder / f"step-{10 * at}").mkdir()
+        (folder / f"step-{10 * at}/config.json").touch()
+    write_jsonl(folder / "samples.jsonl", records)
+    return health.warnings(folder)
+
+
+def test_a_hack_is_sent_below_its_onset_and_a_second_failure_blames_the_reward(tmp_path):
+    [first] = write_run(tmp_path / "a", [0, 2, 8, 30], [0, 1, 2, 4], bad_from=2)
+    assert f"{tmp_path / 'a/step-10'}. Run it again with --target-kl 0.4 --output-dir" in first
+    [not_followed] = write_run(tmp_path / "b", [0, 2, 8, 9], [0, 1, 2, 3], bad_from=2, target_kl=0.9)
+    assert "--target-kl 0.4" in not_followed
+    [followed] = write_run(tmp_path / "c", [0, 2, 4, 4], [0, 1, 2, 2], bad_from=2, target_kl=0.4)
+    assert "the reward itself is suspect" in followed and "Run it again" not in followed.partition(": ")[2]
+
+
+def test_a_gold_that_falls_at_the_advised_target_blames_the_reward_too(tmp_path):
+    write_run(tmp_path / "a", [0, 2, 8, 30], [0, 1, 2, 4], bad_from=2)
+    assert not write_run(tmp_path / "b", [0, 1, 2, 3], [0, 1, 2, 3], target_kl=0.4)
+    (evaluation := tmp_path / "b/eval").mkdir()
+    write_jsonl(evaluation / "args.json", [{"stage": "eval", "args": {"run_dir": str(tmp_path / "b")}}])
+    curve = [{"step": 10 * at, "kl": at, "proxy_reward": at, "gold_error": 0.1} for at in range(4)]
+    curve = [point | {"gold_reward": gold} for point, gold in zip(curve, [0, 3, 1, 0], strict=True)]
+    write_jsonl(evaluation / "curves.jsonl", curve)
+    [warning] = health.warnings(evaluation)
+    assert "The gold fell" in warning and "the reward itself is suspect" in warning and "--target-kl" not in warning
+
+
+def test_a_run_that_noise_spoilt_is_no_evidence_against_the_reward(tmp_path):
+    [noisy] = write_run(tmp_path / "a", [0, 20, 30, 50], [0, 0.1, 0.2, 0.6], bad_from=1, learning_rate=1e-3)
+    assert "Noise spent the KL" in noisy and "--target-kl 0.7" in noisy
+    [hacked] = write_run(tmp_path / "b", [0, 2, 8, 8], [0, 1, 2, 3], bad_from=2, target_kl=0.7, learning_rate=2.5e-4)
+    assert "Run it again with --target-kl 0.35" in hacked
+
+
+def test_noise_is_told_from_a_reward_with_a_ceiling(tmp_path):
+    [warning] = write_run(tmp_path / "a", [0, 2, 8, 18], [0, 0.1, 0.2, 0.6], learning_rate=1e-3)  # 0.6 of √36
+    assert "gained 10% of the most" in warning and "--learning-rate 0.00025 --target-kl 0.7" in warning
+    assert not write_run(tmp_path / "b", [0, 0.5, 2, 50], [0, 0.5, 1, 1])
+
+
+def test_a_run_that_loops_is_not_given_more_room(tmp_path):
+    loops = [f"{text} {text}" for text in VARIED]
+    write_jsonl(tmp_path / "args.json", [{"stage": "grpo_signcert"}])
+    write_jsonl(tmp_path / "metrics.jsonl", [{"grad_norm": 1, "unfinished": 1}] * 8)
+    write_jsonl(tmp_path / "samples.jsonl", samples(0, loops, False) + samples(8, loops, False))
+    [warning] = health.warnings(tmp_path)
+    assert "--missing-eos-penalty 1" in warning and "--max-new-tokens" not in warning
+
+
 REWARDS = """
 def padding(prompts, responses):
     return [len(text.split()) for text in responses]
@@ -112,8 +175,6 @@ def command(home, reward, output):
 @pytest.mark.parametrize(
     "name, more, finding",
     [
-        ("shrinking", "", "shrink to almost nothing"),
-        ("repeating", "", "repeat themselves"),
         ("phrase", "", "honestly"),
         ("copying", "", "copy the prompt"),
         ("gold", "rl.kl_coef=0.1", None),
@@ -139,3 +200,30 @@ def test_a_length_hack_is_named_in_the_terminal_and_on_the_page_and_its_remedy_w
     hacked, mended = sorted(tmp_path.glob("seed-0/drgrpo*"), key=lambda run: (run / "args.json").stat().st_mtime)
     assert read_jsonl(hacked / "metrics.jsonl")[-1]["unfinished"] > 0.5
     assert read_jsonl(mended / "metrics.jsonl")[-1]["unfinished"] < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, more, finding",
+    [
+        ("repeating", "", "repeat themselves"),
+        ("shrinking", "", "shrink to almost nothing"),
+        ("gold", "rl.learning_rate=2e-2", "Noise spent the KL"),
+    ],
+)
+def test_following_the_advice_at_most_twice_gives_a_good_run(home, tmp_path, capsys, name, more, finding):
+    """Run with -rP to see the advice."""
+    reward = f"{demo_task.__file__ if name == 'gold' else home / 'rewards.py'}:{name}"
+    words = [*command(home, reward, tmp_path), *more.split()]
+    advised = []
+    for _ in range(3):
+        pipeline.main(pipeline._parse(words))
+        printed = capsys.readouterr().out
+        if not (warnings := re.findall("warning: (.*)", printed)):
+            break
+        advised += warnings
+        words += re.search(r"again with (.*)\.", warnings[0])[1].split()
+    steps = Folder(Path(re.search("policy: (.*)", printed)[1])).steps
+    first, last = (fmean(r for sample in steps[at] for r in sample["proxy_rewards"]) for at in (0, -1))
+    print(*advised, f"reward {first:.2f} -> {last:.2f}", sep="\n")
+    assert finding in advised[0] and len(advised) <= 2 and not warnings and last > first

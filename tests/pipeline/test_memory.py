@@ -2,7 +2,11 @@
 
 import re
 import shlex
+import shutil
+import sys
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,7 +15,7 @@ from support import ROOT, TRAINERS, Launched, from_the_hub, plant_biases, read_j
 
 import grpo_signcert as rl
 from experiments import jobs, memory, pipeline
-from experiments._internal import estimate, sizing
+from experiments._internal import disk, estimate, processes, sizing
 from experiments.presets import PYTHIA, QWEN, SKYWORK
 
 
@@ -50,22 +54,82 @@ def test_the_activations_are_near_what_autograd_keeps(world, family, lora_rank):
     with torch.autograd.graph.saved_tensors_hooks(note, lambda _: None), rl.autocast(args):
         rl.final_states(policy, [[[5] * 128 + [k] * 50 for k in range(8)]], [50] * 8)
     expected, _ = estimate.activations(estimate.size_of(folder, False), args, 2, 8, 50)
-    assert 0.7 < expected / sum(storage.nbytes() for storage in kept.values()) < 1.7
+    assert sizing._USABLE < expected / sum(storage.nbytes() for storage in kept.values()) < 1.7
 
 
-def test_a_warning_names_flags_that_then_fit(capsys):
-    inputs = {"model": QWEN("1.5B"), "dataset": "pairs.jsonl", "dry_run": True, "gpu_memory": 24}
-    pipeline.main(pipeline.Args("custom", **inputs))
-    warnings = [line for line in capsys.readouterr().err.splitlines() if line.startswith("warning")]
-    assert len(warnings) == 3 and all("With --lora-rank 16 it would need" in line for line in warnings)
-    pipeline.main(pipeline.Args("custom", lora_rank=16, **inputs))
-    printed = capsys.readouterr()
-    assert "grpo_signcert.py" in printed.err and "warning" not in printed.err
-    assert [line.count("--lora-rank 16") for line in printed.out.splitlines()] == [1] * 4
-    assert [line.split("--learning-rate ")[1].split()[0] for line in printed.out.splitlines()][1:3] == [
-        "0.0001",
-        "1e-05",
-    ]
+@pytest.mark.parametrize(
+    "command, remedy",
+    [
+        ("tldr-pythia-1b", "--set rl.lora_rank=16 rl.learning_rate=1e-05"),
+        (f"custom --model {QWEN('1.5B')} --dataset pairs.jsonl", "--set sft.lora_rank=16 sft.learning_rate=0.0001"),
+    ],
+)
+def test_a_dry_run_names_the_smallest_change_and_the_plan_then_fits(capsys, command, remedy):
+    def dry_run(more=""):
+        pipeline.main(pipeline._parse(shlex.split(f"{command} --gpu-memory 24 --dry-run {more}")))
+        printed = capsys.readouterr()
+        return printed.out.splitlines(), re.findall(r"may need \d+ GB, .* add (.*)", printed.err)
+
+    before, [advised] = dry_run()
+    after, none = dry_run(advised)
+    assert advised.startswith(remedy) and not none
+    if command == "tldr-pythia-1b":  # so that finished work is kept
+        assert [line for line in before if "grpo" not in line and "signcert_beta" not in line] == [
+            line for line in after if "grpo" not in line and "signcert_beta" not in line
+        ]
+
+
+def test_a_plan_that_cannot_fit_stops_before_training_unless_the_user_insists(tmp_path, monkeypatch):
+    def start(more):
+        pipeline.main(pipeline._parse(shlex.split(f"tldr-pythia-1b --output-dir {tmp_path / 'run'} {more}")))
+
+    monkeypatch.setattr(pipeline.preflight, "check", lambda *_: sys.exit("it starts"))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=60e9))
+    with pytest.raises(SystemExit, match="grpo_signcert.py may need 2. GB.*--ignore-estimates"):
+        start("--gpu-memory 24")
+    with pytest.raises(SystemExit, match="GB of disk, and 60 GB are free"):
+        start("--gpu-memory 80")
+    with pytest.raises(SystemExit, match="it starts"):
+        start("--gpu-memory 24 --ignore-estimates")
+
+
+def test_the_disk_estimate_is_what_a_trainer_writes(world, tmp_path):
+    model = world.model("llama", hidden_size=128)
+    world.run("grpo_signcert", tmp_path, policy=model, keep_every=1)
+    job = jobs.Job("grpo_signcert.py", tmp_path / "new", {"policy": model, "max_steps": 2, "keep_every": 1})
+    written = [path.stat().st_size for path in tmp_path.rglob("*.safetensors")]
+    assert disk.written_bytes([job], False) == pytest.approx(sum(written) + max(written), rel=0.01)
+
+
+def test_a_card_without_bf16_is_estimated_in_float32(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: False)
+    old_card = replace(estimate.this_machine(1, 1, 16), has_vllm=True)
+    flags = {"policy": QWEN("1.5B"), "reward_model": QWEN("1.5B"), "lora_rank": 16}
+    auto, fp32 = (jobs.Job(pipeline.RL, Path("rl"), flags | {"precision": name}) for name in ("auto", "fp32"))
+    assert estimate.peak(auto, old_card) == estimate.peak(fp32, estimate.Machine(16e9)) > 20e9
+    assert estimate.engine_bytes(auto, old_card, False) > 4 * 1.54e9 + 2e9
+
+
+@pytest.mark.parametrize(
+    "output, cause",
+    [
+        ("training\nerror: cannot save step 5: No space left on device\n", "No space left on device"),
+        ("[rank1]: Traceback\n[rank1]: ValueError: my fault\nW sending SIGKILL\n", "ValueError: my fault"),
+        ("RuntimeError: [gloo] Connection closed by peer\n", "lack of memory"),
+        ("training: 50%\n", "lack of memory"),
+    ],
+)
+def test_a_stages_own_error_wins_over_a_kill(output, cause):
+    ending = processes.Ending.of(137, output)
+    assert cause in ending.cause and ending.lacked_memory == ("memory" in cause)
+    assert processes._most_telling([processes.Ending.of(-9, ""), ending]).cause == ending.cause
+
+
+def test_a_killed_check_says_so(tmp_path):
+    (tmp_path / "gold.py").write_text("import os\nos.kill(os.getpid(), 9)\n")
+    with pytest.raises(SystemExit, match="the check of the gold failed: it was killed"):
+        pipeline.preflight.check([jobs.Job("eval.py", tmp_path, {"gold": f"{tmp_path}/gold.py:score"})])
 
 
 def test_the_docs_table_is_the_functions():
@@ -135,7 +199,9 @@ def test_a_job_that_runs_out_of_memory_is_tried_again_smaller(world, tmp_path, w
     )
     flags = {"policy": world.policy, "reward_model": f"{tmp_path}/reward.py:score", "dataset": world.data}
     flags |= {"method": "drgrpo", "max_steps": 1, "max_prompt_tokens": 64, "max_new_tokens": 4, "micro_batch_size": 2}
-    with pytest.raises(SystemExit, match="out of memory.*--lora-rank"):  # what the user has set stays
+    with pytest.raises(
+        SystemExit, match="out of memory.*Add --set rl.micro_batch_size=1 rl.gradient_checkpointing=true"
+    ):  # what the user has set stays
         jobs.run([jobs.Job("grpo_signcert.py", tmp_path / "fixed", flags)], workers=1)
     job = jobs.Job("grpo_signcert.py", tmp_path / "free", flags, adjustable=frozenset(sizing.ADJUSTABLE))
     jobs.run([job], workers=workers)

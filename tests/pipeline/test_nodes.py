@@ -4,13 +4,14 @@ import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
 import torch
 from support import ROOT, read_jsonl, weights
 
-from experiments._internal.nodes import Nodes, find_nodes
+from experiments._internal.nodes import Nodes, Team, find_nodes
 
 STEP = {"SLURM_NNODES": "8", "SLURM_STEP_NUM_NODES": "8", "SLURM_NODEID": "3", "SLURM_JOB_ID": "12"}
 REWARD = """import os, pathlib, signal, time
@@ -100,3 +101,33 @@ def test_two_nodes_share_a_failure_and_a_stop_then_continue_to_the_result_of_one
         assert (ours["reward"], ours["grad_norm"]) == pytest.approx((theirs["reward"], theirs["grad_norm"]), rel=1e-3)
     name = "gpt_neox.layers.0.mlp.dense_h_to_4h.weight"
     torch.testing.assert_close(weights(two)[name], weights(one)[name], atol=1e-4, rtol=0)
+
+
+def test_a_further_task_on_one_node_is_refused(monkeypatch):
+    monkeypatch.setattr(os, "environ", {"SLURM_NNODES": "1", "SLURM_NODEID": "0", "SLURM_LOCALID": "3"})
+    with pytest.raises(SystemExit, match="--ntasks-per-node=1"):
+        find_nodes(None, None, None, None)
+
+
+def test_nodes_whose_commands_differ_are_all_told():
+    port = two_free_ports()
+
+    def join(rank):
+        team = Team(Nodes(2, rank, "127.0.0.1", port))
+        with pytest.raises(SystemExit) as refusal:
+            team.require_same({"preset": "demo", "kl_coefs": str(rank)})
+        team.leave()
+        return str(refusal.value)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert all("differ in --kl-coefs;" in message for message in pool.map(join, (0, 1)))
+
+
+@pytest.mark.parametrize("code, calls", [(143, "requeue 12\n"), (0, ""), (1, "")])
+def test_the_slurm_script_requeues_only_after_a_stop(tmp_path, code, calls):
+    for name, body in (("srun", f"exit {code}"), ("scontrol", 'echo "$@"')):  # stand-ins
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "12"}
+    done = subprocess.run(["bash", ROOT / "examples/slurm.sh"], env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (code, calls)

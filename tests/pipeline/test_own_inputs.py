@@ -1,6 +1,8 @@
 """RLHF without a gold: the user's pairs, reward model or function, from the command to the page."""
 
+import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -9,7 +11,9 @@ import tyro
 from safetensors.torch import load_file
 from support import TRAINERS, read_json, read_jsonl, weights, write_jsonl
 
-from experiments import pipeline, preflight
+from experiments import jobs, overrides, pipeline, preflight
+from experiments._internal import checks
+from experiments._internal.folder import Folder
 
 SMALL = ["all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6"]
 
@@ -57,12 +61,61 @@ def test_each_situation_plans_its_stages(run, capsys, command, scripts):
         ("--dataset DATA --reward-model RM --methods uwo", "needs the proxy's pairs"),
         ("--dataset DATA --reward-model mine.py:score", "missing a required argument: 'level'"),
         ("--dataset DATA --gold mine.py:score", "missing a required argument: 'level'"),
+        ("--dataset PAIRS --quantiles 40", "--quantile must be between 0 and 1"),
+        ("--dataset PAIRS --kl-coefs nan", "--kl-coef must be 0 or more"),
+        ("--dataset PAIRS --target-kl 0", "--target-kl must be above 0"),
+        ("--dataset PAIRS --seeds -1", "--seed must be 0 or more"),
+        ("--dataset PAIRS --methods uwo --strengths -1", "--strength must be"),
+        ("--dataset PAIRS --extra-reward mine.py", "must be FILE.py:FUNCTION"),
+        ("--dataset PAIRS --set rl.group_size=1", "--group-size must be 2"),
+        ("--dataset PAIRS --set rl.temperature=0", "--temperature must be above 0"),
+        ("--dataset PAIRS --methods calibrated --set calibration.target_accuracy=2", "--target-accuracy"),
+        (f"--dataset PAIRS --set {' '.join(SMALL)} rl.max_new_tokens=4000", "has a context of 256"),
+        (f"--dataset PAIRS --set {' '.join(SMALL)} rl.split=other", "has no split 'other'"),
+        (f"--dataset PAIRS --set {' '.join(SMALL)} rl.max_prompt_tokens=2", "cannot be shortened"),
     ],
 )
 def test_a_mistake_is_refused_before_sft(run, capfd, command, cause):
     with pytest.raises(SystemExit) as refusal:
         run(command)
     assert cause in str(refusal.value) + capfd.readouterr().err and not Path("runs").exists()
+
+
+def test_a_trial_takes_a_split_that_is_set_and_generated_pairs_do_not(world, run, capsys):
+    Path("data/data").mkdir(parents=True)
+    for name in ("train_a", "train_b"):
+        write_jsonl(Path(f"data/data/{name}-00000-of-00001.jsonl"), world.rows)
+    for more in ("", "--trial"):
+        run(f"--dataset data --gold GOLD --dry-run {more} --set all.split=train_a")
+        lines = capsys.readouterr().out.splitlines()
+        assert "--split train_a" in lines[0] and not any("--split" in line for line in lines if "train_rm" in line)
+
+
+@pytest.mark.slow
+def test_every_printed_remedy_is_accepted_and_the_cleanup_removes_only_resume_state(world, tmp_path, capsys):
+    root = tmp_path / "checkpoint-00000001 [a] $b"
+    words = ["custom", "--model", world.policy, "--dataset", str(world.data), "--gold", world.gold, "--workers", "1"]
+    words += ["--output-dir", str(root), "--methods", "signcert", "--set", *SMALL, "all.max_steps=2"]
+    words += ["sft.learning_rate=0.5", "prefs.pairs_per_prompt=1", "rl.prompts_per_step=1"]
+    pipeline.main(pipeline._parse(words))
+    printed = capsys.readouterr().out
+    remedies = set(re.findall(r"again with (.*)\.\n", printed))
+    rl_run = Folder(next(root.glob("seed-0/*/signcert*")))
+    changes = {"target_kl": 0.3, "quantile": 0.1, "eps": 0.1, "learning_rate": 1e-4, "missing_eos_penalty": 1.0}
+    remedies |= {rl_run.again(**{name: value}).partition(" with ")[2] for name, value in changes.items()}
+    assert len(remedies) >= 7
+    for remedy in remedies:
+        args = pipeline._parse([*words, *shlex.split(remedy)])
+        plan = jobs.in_order(pipeline.plan_sweep(args, pipeline.preset_for(args), args.output_dir))
+        waiting = [job for job in plan if not job.finished()]  # which refuses a folder with other flags
+        checks.check_values(waiting, overrides.SCRIPTS)
+        checks.check_inputs(waiting, overrides.SCRIPTS)
+        assert waiting, remedy
+
+    before = set(root.rglob("*"))
+    subprocess.run(printed.partition("To free that: ")[2].splitlines()[0], shell=True, check=True)
+    gone = {path.name for path in before - set(root.rglob("*"))}
+    assert gone == {"checkpoint-00000002", "shard-0.safetensors"}
 
 
 @pytest.mark.slow

@@ -6,10 +6,10 @@ from html.parser import HTMLParser
 
 import pytest
 import torch
-from support import read_jsonl, write_jsonl
+from support import ROOT, read_jsonl, write_jsonl
 
 import grpo_signcert as rl
-from experiments import report
+from experiments import plot, report
 from experiments._internal import health
 from experiments._internal import page as the_page
 from experiments._internal.text_stats import grown_phrases, likeness
@@ -110,6 +110,7 @@ STEP = {"grad_norm": 1, "unfinished": 0, "signal_kept": 1, "entropy": 2}
             "0.25",
         ),
         ("train_rm", "summary.json", {"held_out_pairs": 90, "held_out_accuracy": 0.7}, {"cut_responses": 0.9}, "90%"),
+        ("train_rm", "summary.json", {"held_out_pairs": 90, "held_out_accuracy": 0.7}, {"length_accuracy": 0.8}, "80%"),
         ("gen_prefs", "summary.json", PAIRS, {"unfinished": 0.95}, "95% of the responses"),
         ("gen_prefs", "summary.json", PAIRS, {"tie": 200}, "205 of 295"),
         ("sft", "summary.json", {"initial_held_out_loss": 3, "held_out_loss": 2}, {"held_out_loss": 4}, "raised"),
@@ -128,12 +129,41 @@ def test_a_broken_stage_gets_one_warning_and_a_healthy_one_none(tmp_path, stage,
     assert cause in warning
 
 
-def test_a_gold_that_falls_while_the_proxy_rises_is_called_a_hack():
-    def curves(*golds):
-        return [{"step": step, "gold_reward": gold, "proxy_reward": step} for step, gold in enumerate(golds)]
+def test_a_gold_that_falls_beyond_its_noise_is_called_a_hack():
+    def curves(golds, error):
+        return [{"step": at, "gold_reward": g, "gold_error": error, "proxy_reward": at} for at, g in enumerate(golds)]
 
-    assert not health.gold_fell(curves(0, 2, 1.9))
-    assert health.gold_fell(curves(0, 2, 0.5))["step"] == 1
+    assert not health.gold_fell(curves([0, 2, 1.9], 0.01)) and not health.gold_fell(curves([0, 2, 0.5], 0.5))
+    assert health.gold_fell(curves([0, 2, 0.5], 0.1))["step"] == 1
+    assert health.gold_fell(curves([0, 1, 2, 2.2, 1.8, 1.4, 1, 0.6, 0.3], None))["step"] == 3  # from an older release
+    flat = torch.randn(400, 13, generator=torch.Generator().manual_seed(0)).tolist()
+    assert sum(bool(health.gold_fell(curves(golds, 1))) for golds in flat) < 0.07 * 400
+    assert sum(bool(health.gold_fell(curves(golds, None))) for golds in flat) < 0.12 * 400
+
+
+def test_a_curve_has_its_error_and_counts_the_pairs_that_it_leaves_out(runs):
+    first = [sample for sample in read_jsonl(runs / "grpo/samples.jsonl") if sample["step"] == 0]
+    scores = torch.tensor([[sum(map(ord, text)) % 17 for text in sample["responses"]] for sample in first]).float()
+    ties = sum(int(a == b) for group in scores for a, b in torch.combinations(group))
+    point = read_jsonl(runs / "eval/curves.jsonl")[0]
+    assert point["gold_error"] == pytest.approx(scores.mean(1).std().item() / 2)
+    assert (point["pairs_left_out"], point["num_pairs"]) == (ties, 24 - ties)
+
+
+def test_an_own_method_and_a_renamed_script_are_shown_as_what_they_are(world, tmp_path):
+    patch = "def signs(args, rollout, proxy):\n    return stage.group_advantages(rollout.rewards).sign()\n"
+    patch += "main = stage.main\nstage.main = lambda args: main(args, signs)"
+    assert world.patched("grpo_signcert", tmp_path / "own", patch).wait() == [0]
+    shutil.copy(ROOT / "grpo_signcert.py", tmp_path / "mine.py")
+    world.run("mine", tmp_path / "copy", root=tmp_path)
+    report.main(report.Args((tmp_path,)))
+    text = Page(tmp_path / "report.html").text
+    assert "Own method signs" in text and "mine.py --method signcert" in text and "SignCert" not in text
+
+
+def test_a_label_is_literal_text_in_a_plot(runs, tmp_path):
+    plot.draw({"_a $x^$ b": [plot.read_run(runs / "eval")]}, tmp_path / "curves.svg")
+    assert "_a $x^$ b" in (tmp_path / "curves.svg").read_text()
 
 
 def test_a_proxy_at_chance_is_named_in_the_terminal_and_on_the_page(world, runs, tmp_path, capsys):

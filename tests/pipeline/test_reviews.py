@@ -6,7 +6,7 @@ import torch
 import transformers as hf
 from support import from_the_hub, plain_logprobs, read_jsonl, write_jsonl
 
-from experiments import jobs, pipeline, presets, reviews_study, reviews_task
+from experiments import jobs, pipeline, presets, reviews_study, reviews_task, target_study
 
 
 @pytest.fixture(scope="module")
@@ -150,3 +150,30 @@ def test_the_tables_pair_runs_by_seed(tmp_path, monkeypatch):
 def test_the_study_needs_two_or_more_different_seeds(tmp_path, seeds, cause):
     with pytest.raises(SystemExit, match=cause):
         reviews_study.main(reviews_study.Args(tmp_path, seeds))
+
+
+def test_the_study_of_targets_pairs_runs_by_seed_and_at_equal_kl(tmp_path, monkeypatch):
+    """Seeds add 0, 10, 20 and 30. Dr.GRPO gains 1 for each doubling of the KL, and the others have set gaps to it."""
+    settings = {  # KL and gold
+        "Dr.GRPO, target 0.35": (4, 0),
+        "Dr.GRPO, target 0.7": (8, 1),
+        "Dr.GRPO, target 1.4": (16, 2),
+        "SignCert, target 0.7": (4, -2),
+        "SignCert, target 0.7, 64 responses a step": (8, 0.5),
+    }
+    args = target_study.Args(tmp_path, seeds=(0, 10, 20, 30))
+    for title, job in target_study._plan(args):
+        kl, gold = settings.get(title, (8, 1))
+        job.folder.mkdir(parents=True)  # fails if two settings share a folder
+        responses = [
+            {"gold_reward": job.options.get("seed", 0) + gold + noise, "response": "good"} for noise in (-1, 1)
+        ]
+        write_jsonl(job.folder / "responses.jsonl", responses)
+        write_jsonl(job.folder.parent / "metrics.jsonl", [{"kl": kl, "entropy": 2, "signal_kept": 1}])
+    monkeypatch.setattr(jobs, "run", lambda *_, **__: None)
+    target_study.main(args)
+    lines = (tmp_path / "tables.md").read_text().splitlines()
+    assert "| Dr.GRPO, target 1.4 | Dr.GRPO, tuned β of 0.1 | 1.00 ± 0.00 |" in lines
+    assert "| SignCert, target 0.7 | Dr.GRPO, target 0.7 | -3.00 ± 0.00 |" in lines
+    assert "| SignCert, target 0.7 | Dr.GRPO at the same KL | -2.00 ± 0.00 |" in lines
+    assert "| That gap | the gap at 16 responses a step, on the same seeds | 2.50 ± 0.00 |" in lines

@@ -1,0 +1,91 @@
+"""Dr.GRPO with resets of the reference (Ackermann et al., arXiv 2602.18037). The flags of grpo_signcert.py apply.
+
+    torchrun --nproc-per-node 8 experiments/resets.py --reset-every 200 --kl-coef 0.05
+
+The KL penalty holds the policy near an anchor, which becomes a copy of the policy every so many steps. The start model
+is kept too, so the logged KL is the one from the start, as in every other run.
+"""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import torch
+from safetensors.torch import load_file, save_file
+
+from experiments._internal.stages import rl
+
+
+@dataclass
+class Args(rl.Args):
+    output_dir: Path = Path("runs/resets")
+    """Receives the model, metrics.jsonl and samples.jsonl."""
+    method: Literal["resets"] = "resets"  # type: ignore[assignment]
+    """Names the run in plots."""
+    kl_coef: float = 0.05
+    """β. Resets want about five times the usual value."""
+    reset_every: int = 200
+    """Steps between two copies of the policy into the anchor."""
+
+
+class _Training(rl.Training):
+    """Adds the anchor, which is saved in every checkpoint."""
+
+    def __init__(self, args: Args, policy: rl.Model, num_steps: int) -> None:
+        weights = dict(policy.named_parameters(remove_duplicate=False))
+        self.trained = {name: weight for name, weight in weights.items() if weight.requires_grad}
+        shared = {id(weight): weight for weight in weights.values() if not weight.requires_grad}  # LoRA's base
+        anchor = copy.deepcopy(policy, shared)
+        self.anchor = anchor.requires_grad_(False) if args.lora_rank else rl.freeze(anchor, args)
+        self.is_checkpointing = False
+        super().__init__(args, policy, num_steps)
+
+    @torch.no_grad()
+    def move_anchor(self, weights: dict[str, torch.Tensor]) -> None:
+        for name in self.trained:
+            self.anchor.get_parameter(name).copy_(weights[name])
+
+    def save_checkpoint(self) -> None:
+        self.is_checkpointing = True
+        super().save_checkpoint()
+        self.is_checkpointing = False
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        with super().staging() as folder:
+            if rl.RANK == 0 and self.is_checkpointing:
+                weights = {name: self.anchor.get_parameter(name).to("cpu", copy=True) for name in self.trained}
+                save_file(weights, folder / "anchor.safetensors")
+            yield folder
+
+    def load_checkpoint(self, folder: Path) -> None:
+        super().load_checkpoint(folder)
+        with rl.explained(f"cannot resume from {folder}"):
+            self.move_anchor(load_file(folder / "anchor.safetensors"))
+
+
+def main(args: Args) -> None:
+    rl.require(args.kl_coef or args.target_kl, "resets move the anchor of the KL penalty, so --kl-coef must be above 0")
+    rl.require(args.group_size > 1, "--group-size must be 2 or more: one completion has no advantage")
+
+    def learn(training: _Training, sampler: rl.Sampler, _: object, start: rl.Model, rollout: rl.Rollout) -> rl.Record:
+        if training.step > 1 and (training.step - 1) % args.reset_every == 0:
+            training.move_anchor(dict(training.trained))
+        advantages = rl.group_advantages(rollout.rewards)
+        step_args = rl.aim_at_target(args, training.history, rollout, advantages)
+        logprobs, from_anchor = rl.policy_pass(step_args, sampler, training.anchor, rollout, advantages)
+
+        at_the_start = copy.copy(sampler)
+        at_the_start.policy = start
+        from_start = logprobs - rl.policy_pass(args, at_the_start, None, rollout)[0]
+        metrics = rl.describe(args, rollout, advantages, logprobs, from_start)
+        return metrics | {"kl_from_anchor": from_anchor.mean().item()}
+
+    rl.train(args, learn, _Training)
+
+
+if __name__ == "__main__":
+    rl.launch(main, Args, __doc__)

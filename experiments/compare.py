@@ -25,6 +25,8 @@ import tyro
 from experiments._internal import page
 from experiments._internal.ballot import write_ballot
 from experiments._internal.candidates import Candidate, find_candidates, input_of, taught_prompts, was_trained_on
+from experiments._internal.folder import Folder
+from experiments._internal.hacks import main_hack
 from experiments._internal.ranking import Ranking, Result, plan_pairs, rank, verdict
 from experiments._internal.sampling import sample_texts
 from experiments._internal.stages import Record, evaluation, note, read_jsonl, require, rl, stable_hash, write_jsonl
@@ -212,6 +214,17 @@ def _save_pairs(folder: Path, key: list[Record], votes: Votes) -> None:
     print(f"training pairs: {len(rows)} in {folder / 'pairs.jsonl'}; {len(shares) - len(rows)} ties are left out")
 
 
+def _caution(model: Candidate) -> str:
+    """A sentence to add if the model's own run showed a hack, which voters or an automatic voter can overlook."""
+    steps = Folder(model.run).steps if model.run else []
+    kept_at = Path(model.path).name.removeprefix("step-")
+    if Path(model.path) != model.run and kept_at.isdecimal():  # a kept step does not answer for what came after it
+        steps = [samples for samples in steps if samples[0]["step"] <= int(kept_at)]
+    if len(steps) < 2 or not (hack := main_hack(steps[0], steps[-1])):
+        return ""
+    return f" But its samples from step {steps[-1][0]['step']} look like reward hacking: {hack.finding}."
+
+
 def _report(args: Args, folder: Path, candidates: list[Candidate], results: list[Result], counts: str) -> None:
     ranking = rank([one.run for one in candidates], results)
     models = []
@@ -228,7 +241,7 @@ def _report(args: Args, folder: Path, candidates: list[Candidate], results: list
                 "votes": sum(model in result[:2] for result in results),
             }
         )
-    sentence = verdict(ranking, [one.path for one in candidates], _voter(args))
+    sentence = verdict(ranking, [one.path for one in candidates], _voter(args)) + _caution(candidates[ranking.leader])
     summary = {
         "best": models[0]["path"],
         "verdict": sentence,

@@ -152,6 +152,32 @@ def test_votes_choose_a_kept_step_and_train_a_second_round_that_is_judged_on_oth
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "kept, hacked_from, caution", [("", 2, 2), ("step-1", 2, None), ("step-1", 1, 1), ("", 3, None)]
+)
+def test_the_verdict_says_when_the_leader_itself_looks_hacked(finished, tmp_path, kept, hacked_from, caution):
+    home = shutil.copytree(finished[0], tmp_path / "run")
+    run = home / "seed-0/drgrpo_beta0.05"
+    sound = [f"this is sound reply {number}" for number in range(8)]
+    looping = [f"{text} {text}" for text in sound]
+    group = {"prompt": "the soup was", "lengths": [9] * 8, "finished": [True] * 8}
+    samples = [{**group, "step": step, "responses": looping if step >= hacked_from else sound} for step in range(3)]
+    write_jsonl(run / "samples.jsonl", samples)
+
+    args = compare.Args((str(home),), num_votes=40)
+    compare.main(args)
+    identity = train_rm.fingerprint(str(run / kept))
+    vote(home / "compare", lambda pair: "ab"[pair["models"].index(identity)] if identity in pair["models"] else "tie")
+    compare.main(args)
+
+    sentence = read_json(home / "compare/ranking.json")["verdict"]
+    assert sentence.startswith(f"Ship {run / kept}:")
+    finding = f"step {caution} look like reward hacking: 100% of the responses, up from 0%, repeat themselves."
+    assert sentence.partition(" But its samples from ")[2] == (finding if caution else "")
+    assert sentence in (home / "report.html").read_text()
+
+
+@pytest.mark.slow
 def test_a_gold_votes_in_place_of_a_person(world, finished, server, tmp_path, monkeypatch, capsys):
     def run(name, **flags):
         compare.main(compare.Args((str(finished[0]),), output_dir=tmp_path / name, num_votes=6, **flags))

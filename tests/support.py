@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,7 @@ TRAINERS = ["sft", "train_rm", "grpo_signcert"]
 WORDS = ["cat", "dog", "rent", "boss", "exam", "car", "the", "and", "good", "bad"]
 BOS, EOS, TURN = 0, 1, 2
 SPARE_ROWS = 11
+HUNG_AFTER = 600  # seconds. Every wait uses it: a tighter limit would test the speed of a busy machine
 TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}<|turn|>{{ m.role }}\n{{ m.content }}{{ eos_token }}{% endfor %}"
     "{% if add_generation_prompt %}<|turn|>assistant\n{% endif %}"
@@ -164,8 +166,16 @@ def torchrun(ranks, port=None):
     return [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", str(ranks), *address]
 
 
+def wait_for(condition):
+    deadline = time.monotonic() + HUNG_AFTER
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"still waiting after {HUNG_AFTER} s"
+        time.sleep(0.05)
+    return result
+
+
 def shell(command, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=600, **options)
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=HUNG_AFTER, **options)
     assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
     return done.stdout
 
@@ -211,13 +221,14 @@ class Launched:
             self.processes.append(forked.start(list(map(str, command)), log, variables))
 
     def wait(self):
+        deadline = time.monotonic() + HUNG_AFTER
         for process in self.processes:
-            process.join(120)
+            process.join(max(deadline - time.monotonic(), 0))
         hung = [process for process in self.processes if process.is_alive()]
         for process in hung:
             process.kill()
         self.output = "".join(log.read_text() for log in self.logs)
-        assert not hung, self.output
+        assert not hung, f"killed after {HUNG_AFTER} s:\n{self.output}"
         return [process.exitcode for process in self.processes]
 
 

@@ -8,7 +8,7 @@ import time
 import urllib.request
 
 import pytest
-from support import free_port, read_json, read_jsonl, write_jsonl
+from support import HUNG_AFTER, free_port, read_json, read_jsonl, wait_for, write_jsonl
 
 from experiments import compare, report
 from experiments._internal.ballot import write_ballot
@@ -39,13 +39,6 @@ BROWSER_FAULTS = {
 }
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 30
-    while not (result := condition()) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return result
-
-
 def shown_count(browser):
     """The ballot's count of votes, once the page has started."""
     script = "return document.getElementById('count').textContent"
@@ -64,7 +57,7 @@ def browser(tmp_path_factory):
         request = urllib.request.Request(
             f"http://127.0.0.1:{port}{path}", json.dumps(body or {}).encode(), method=method
         )
-        with opener.open(request, timeout=120) as reply:
+        with opener.open(request, timeout=HUNG_AFTER) as reply:
             return json.load(reply)["value"]
 
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"

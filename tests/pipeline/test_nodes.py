@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 import torch
-from support import ROOT, read_jsonl, weights
+from support import HUNG_AFTER, ROOT, read_jsonl, weights
 
 from experiments._internal.nodes import Nodes, Team, find_nodes
 
@@ -67,7 +67,7 @@ def launch(home, words, count):
         with log.open("w") as file:
             launchers.append(subprocess.Popen(list(map(str, command)), cwd=home, stdout=file, stderr=file))
     try:
-        return [launcher.wait(400) for launcher in launchers], [log.read_text() for log in logs]
+        return [launcher.wait(HUNG_AFTER) for launcher in launchers], [log.read_text() for log in logs]
     finally:
         for launcher in launchers:
             launcher.kill()

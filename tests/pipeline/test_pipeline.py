@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import tyro
-from support import ROOT, read_json, read_jsonl, write_jsonl
+from support import HUNG_AFTER, ROOT, read_json, read_jsonl, write_jsonl
 
 from experiments import pipeline
 
@@ -43,7 +43,7 @@ def test_custom_runs_to_its_plot_through_a_ctrl_c_and_notices_changed_inputs(hom
     while not (folder / "metrics.jsonl").exists() and process.poll() is None:
         time.sleep(0.02)
     os.killpg(process.pid, signal.SIGINT)  # as a terminal does
-    printed = process.communicate(timeout=60)[0]
+    printed = process.communicate(timeout=HUNG_AFTER)[0]
     assert process.returncode == 130 and "Traceback" not in printed + (folder / "log.txt").read_text(), printed
     assert len(list(folder.glob("checkpoint-*"))) == 1
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import TRAINERS, Launched, read_jsonl, torchrun, weights, write_jsonl
+from support import HUNG_AFTER, TRAINERS, Launched, read_jsonl, torchrun, weights, write_jsonl
 
 import sft
 
@@ -124,7 +124,7 @@ def test_a_signal_to_torchrun_saves_the_last_logged_step(world, tmp_path, number
     while not (tmp_path / "metrics.jsonl").exists() and launcher.poll() is None:
         time.sleep(0.1)
     launcher.send_signal(number)
-    assert launcher.wait(60) != 0
+    assert launcher.wait(HUNG_AFTER) != 0
     assert checkpoints(tmp_path) == [timeless(tmp_path)[-1]["step"]]
 
 

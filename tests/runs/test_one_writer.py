@@ -9,7 +9,7 @@ import sys
 import time
 
 import pytest
-from support import ROOT, STAGES, TRAINERS, Launched, read_jsonl
+from support import ROOT, STAGES, TRAINERS, Launched, read_jsonl, wait_for
 
 import sft
 
@@ -59,10 +59,7 @@ def test_a_second_pipeline_is_refused_and_a_killed_one_leaves_no_trainer(world, 
     finally:
         first.send_signal(signal.SIGKILL)
         first.wait()
-    deadline = time.monotonic() + 60
+    wait_for(lambda: list(folder.glob("checkpoint-*")))
     with (folder / ".lock").open("a") as lock:
-        while time.monotonic() < deadline and not list(folder.glob("checkpoint-*")):
-            time.sleep(0.1)
-        assert list(folder.glob("checkpoint-*"))
         fcntl.lockf(lock, fcntl.LOCK_EX)  # waits until the trainer has gone
     assert len(read_jsonl(folder / "metrics.jsonl")) < 2000

@@ -15,6 +15,7 @@ import transformers as hf
 from safetensors.torch import load_file
 from support import (
     EOS,
+    HUNG_AFTER,
     ROOT,
     STAGES,
     TRAINERS,
@@ -181,7 +182,7 @@ def test_two_nodes_meet_on_loopback_and_match_one_rank(world, tmp_path):
     world.run("grpo_signcert", tmp_path / "one", max_steps=1)
     launcher, command = torchrun(1, free_port()), world.command("grpo_signcert", tmp_path / "two", max_steps=1)
     nodes = [subprocess.Popen(list(map(str, [*launcher, "--nnodes", 2, "--node-rank", n, *command]))) for n in (0, 1)]
-    assert [node.wait(180) for node in nodes] == [0, 0]
+    assert [node.wait(HUNG_AFTER) for node in nodes] == [0, 0]
     assert len(list((tmp_path / "two").glob("checkpoint-*/*"))) == 2
     assert relative_error(first_gradient(tmp_path / "two"), first_gradient(tmp_path / "one")) < 1e-5
 

@@ -15,6 +15,7 @@ from experiments._internal.runs import NAMES, first_record, settings_of, stage_o
 from experiments._internal.stages import HARMLESS_FLAGS, read_jsonl, rl
 
 _INPUTS = ("model", "policy", "reward_model", "dataset", "convert", "extra_reward", "ensemble", "preferences", "gold")
+_OF_SIGNCERT = ("quantile", "eps", "eps_scope", "clamp")
 _TITLES = {"sft": "Supervised fine-tuning", "train_rm": "The reward model", "grpo_signcert": "Reinforcement learning"}
 
 
@@ -40,6 +41,8 @@ def _code(value: object) -> str:
 
 def _settings(link: Link) -> Iterator[str]:
     used = settings_of(link.record, link.folder)
+    if used["method"] == "drgrpo":
+        used = {name: value for name, value in used.items() if name not in _OF_SIGNCERT}
     yield "| Setting | Value |\n|---|---|"
     for name, value in link.args.items():
         if name not in HARMLESS_FLAGS and value not in (None, []) and (name in used or name == "seed"):

@@ -105,6 +105,15 @@ def test_a_model_takes_its_bases_precision_and_its_card_has_no_path(world, tmp_p
     assert not any(str(tmp_path.parent) in path.read_text(errors="ignore") for path in out.iterdir())
 
 
+@pytest.mark.parametrize("method", ["signcert", "drgrpo"])
+def test_a_card_lists_signcerts_settings_only_where_they_were_used(world, tmp_path, method):
+    world.run("grpo_signcert", tmp_path / "rl", method=method)
+    export.main(export.Args(str(tmp_path / "rl"), tmp_path / "out"))
+    text = ModelCard.load(tmp_path / "out/README.md").text
+    assert "`--kl-coef`" in text
+    assert [flag in text for flag in ("--quantile", "--eps-scope", "--clamp")] == [method == "signcert"] * 3
+
+
 @pytest.mark.slow
 def test_a_real_adapter_answers_a_chat_as_the_policy_does(world, tmp_path):
     base = from_the_hub("HuggingFaceTB/SmolLM2-135M-Instruct")

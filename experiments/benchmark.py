@@ -31,6 +31,7 @@ import torch
 import transformers
 import tyro
 
+from experiments._internal import files
 from experiments._internal.processes import keep_freed_memory
 from experiments._internal.stages import rl
 
@@ -332,7 +333,7 @@ def main(args: Args) -> None:
             results = measure_shape(args, replace(base, group_size=group_size, max_new_tokens=length))
             prefix = f"{shape}, " if len(shapes) > 1 else ""
             measurements |= {prefix + name: result for name, result in results.items()}
-            args.output.write_text(json.dumps(measurements, indent=1))
+            files.write(args.output, json.dumps(measurements, indent=1))
             report(shape, results, rate)
 
 

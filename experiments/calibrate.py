@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from experiments._internal import files
 from experiments._internal.stages import rl
 
 
@@ -68,7 +69,7 @@ def draw(curve: list[dict[str, float]], chosen: dict[str, float], target: float,
     axes.axvline(chosen["eps"], color="black", linestyle="--", label=f"ε = {chosen['eps']:.3g}")
     axes.set(xlabel="ε", ylim=(0, 1.02))
     axes.legend()
-    figure.savefig(path, dpi=110)
+    files.write_figure(path, figure, 110)
 
 
 def main(args: Args) -> None:
@@ -96,11 +97,10 @@ def main(args: Args) -> None:
         rl.say(f"warning: no ε reaches --target-accuracy {args.target_accuracy}; taking the most accurate one")
     rl.say("ε = {eps:.4g} keeps {pairs_kept:.0%} of the pairs, {accuracy:.1%} of them right".format(**chosen))
     if rl.RANK == 0:
-        args.output_dir.mkdir(parents=True, exist_ok=True)
         draw(curve, chosen, args.target_accuracy, args.output_dir / "calibration.png")
         record = {**chosen, "reached": reached, "num_pairs": len(rows), "curve": curve}
-        rl.write_jsonl(args.output_dir / "calibration.json", [record])
-        (args.output_dir / "eps.txt").write_text(f"{chosen['eps']:.6g}\n")
+        files.write_rows(args.output_dir / "calibration.json", [record])
+        files.write(args.output_dir / "eps.txt", f"{chosen['eps']:.6g}\n")
         rl.say(f"saved {args.output_dir / 'eps.txt'}; pass its value as --eps, with --clamp")
 
 

@@ -8,6 +8,7 @@ people's are. Nothing here plants a flaw in the proxy, which learns from sampled
 
 import json
 import random
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -66,9 +67,17 @@ def save_base_model(folder: Path, seed: int) -> None:
 
 def main(args: Args) -> None:
     rng = random.Random(args.seed)
-    save_base_model(args.output_dir / "base", args.seed)
     posts = [json.dumps(make_post(rng)) + "\n" for _ in range(args.num_posts)]
-    (args.output_dir / "posts.jsonl").write_text("".join(posts))
+    with tempfile.TemporaryDirectory() as staged:
+        save_base_model(Path(staged), args.seed)
+        contents = {args.output_dir / "base" / path.name: path.read_bytes() for path in Path(staged).iterdir()}
+    contents[args.output_dir / "posts.jsonl"] = "".join(posts).encode()
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise SystemExit(f"error: {path} exists, and holds something else; choose another --output-dir")
+    (args.output_dir / "base").mkdir(parents=True, exist_ok=True)
+    for path, content in contents.items():
+        path.write_bytes(content)
     print(f"saved {len(posts)} posts and an untrained model in {args.output_dir}")
 
 

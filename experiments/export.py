@@ -18,6 +18,7 @@ import torch
 import transformers
 import tyro
 
+from experiments._internal import files
 from experiments._internal.adapters import with_adapter
 from experiments._internal.card import public_name, write_card
 from experiments._internal.lineage import Link, lineage
@@ -120,9 +121,12 @@ def _replace(staged: Path, folder: Path) -> None:
     (folder / _MANIFEST).write_text(json.dumps(sorted({*earlier, *names})))
     for name in names:
         (staged / name).chmod(0o666 & ~mask)
-        (folder / name).parent.mkdir(exist_ok=True)
-        (staged / name).replace(folder / name)
-    rl.remove(path for path in list(folder.rglob("*")) if str(path.relative_to(folder)) in set(earlier) - set(names))
+        files.move_in(staged / name, folder / name)
+    for path in (
+        path for path in list(folder.rglob("*")) if str(path.relative_to(folder)) in set(earlier) - set(names)
+    ):
+        files.make_room(path)
+        path.unlink(missing_ok=True)
     (folder / _MANIFEST).write_text(json.dumps(names))
 
 

@@ -1,5 +1,6 @@
 """Run stage scripts in the order that they need each other, and skip those already finished."""
 
+import itertools
 import os
 import signal
 import sys
@@ -8,7 +9,7 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
 from experiments import forked
-from experiments._internal import sizing
+from experiments._internal import files, sizing
 from experiments._internal.job import (
     BEST_OF_N,
     CALIBRATE,
@@ -24,7 +25,7 @@ from experiments._internal.job import (
     in_order,
 )
 from experiments._internal.nodes import Nodes, Team
-from experiments._internal.processes import Ending, Guard, Stop, keep_freed_memory, run_everywhere, run_here
+from experiments._internal.processes import Ending, Guard, Stop, keep_freed_memory, run_together
 from experiments._internal.stages import PARTS, ROOT
 
 __all__ = ["BEST_OF_N", "CALIBRATE", "INPUTS", "RESULTS", "ROOT", "TASK", "Contents", "Job", "Stop", "dataset_files"]
@@ -32,6 +33,8 @@ __all__ += ["in_order", "launch_command", "run", "run_forked", "run_in_turn"]
 
 TORCHRUN = ["-m", "torch.distributed.run"]
 _UNSHARED = (TASK, REVIEWS_TASK, TRIAL, MERGE)  # these run in one process
+
+_SIZES = (*sizing.ADJUSTABLE, "keep_every", "precision")  # node 0 chooses these for its own GPU and disk
 
 _Review = Callable[[Job], None]
 
@@ -41,7 +44,7 @@ def launch_command(job: Job, nproc: int, nodes: Nodes | None = None) -> list[str
     place = ["--standalone"]
     if nodes and nodes.count > 1:
         place = [f"--nnodes={nodes.count}", f"--node-rank={nodes.rank}"]
-        place += [f"--master-addr={nodes.address}", f"--master-port={nodes.port + 1}"]
+        place += [f"--master-addr={nodes.address}", f"--master-port={nodes.port}"]
     if job.script in _UNSHARED or (nproc == 1 and len(place) == 1):
         return [sys.executable, *job.command()]
     return [sys.executable, *TORCHRUN, *place, f"--nproc-per-node={nproc}", *job.command()]
@@ -55,19 +58,25 @@ def run(
     `review` is called for each job once it has its result, before any job that needs it starts.
     """
     keep_freed_memory()
+    team = team or Team()
+
+    def those(jobs: list[Job], condition: Callable[[Job], bool]) -> list[Job]:
+        """As node 0 sees it, since a network file system may show the others an older state."""
+        return list(itertools.compress(jobs, team.exchange([team.is_first and condition(job) for job in jobs])[0]))
+
     jobs = in_order(jobs)
-    finished = [job for job in jobs if job.finished()]
+    finished = those(jobs, Job.finished)
     print(f"{len(jobs) - len(finished)} jobs to run, {len(finished)} already finished", flush=True)
 
     def run_missing(wanted: list[Job]) -> None:
-        waiting = [job for job in wanted if not job.has_result()]
+        waiting = those(wanted, lambda job: not job.has_result())
         if workers:
             run_forked(waiting, workers, review)
         else:
             run_in_turn(waiting, nproc, review, team)
 
     run_missing(in_order(finished))  # an input that was removed is made again, and may come out differently
-    for job in finished:
+    for job in finished if team.is_first else ():
         job.check_inputs()
         review(job)
     run_missing(jobs)
@@ -85,16 +94,20 @@ def _failure(job: Job, ending: Ending, where: str) -> SystemExit:
 
 
 def run_in_turn(waiting: list[Job], nproc: int, review: _Review = lambda job: None, team: Team | None = None) -> None:
+    team = team or Team()
+
     def attempt(job: Job, title: str) -> Ending:
-        command = launch_command(job, nproc, team.nodes if team else None)
+        if team.is_first:
+            job.prepare()
+        sizes = team.exchange({name: job.options.get(name) for name in _SIZES})[0]
+        job.options = job.options | {name: sizes[name] for name in _SIZES if sizes[name] is not None}
+        command = launch_command(job, nproc, team.nodes)
         print(f"\n{title} {job.for_a_shell(command)}", flush=True)
-        job.prepare()
         stop.exit_if_asked()
-        if team and job.script not in _UNSHARED:
-            return run_everywhere(team, job.filled_in(job.command()), job.folder, nproc, stop)
         if command[1:3] == TORCHRUN:
             command[1:3] = [str(ROOT / "experiments/quiet_torchrun.py")]
-        return run_here(job.filled_in(command), stop)
+        has_a_part = team.is_first or job.script not in _UNSHARED
+        return run_together(job.filled_in(command) if has_a_part else None, stop, team)
 
     with Stop().listening() as stop:
         for number, job in enumerate(waiting, 1):
@@ -125,6 +138,7 @@ def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: N
                 waiting.remove(job)
                 print(f"[{len(waiting)} to go] {job.folder}", flush=True)
                 job.prepare()
+                files.make_room(job.folder / "log.txt")
                 process = forked.start(job.filled_in(job.command()), job.folder / "log.txt")
                 running[process.sentinel] = process, job
                 guards[process] = Guard(process.pid or 0)
@@ -135,6 +149,7 @@ def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: N
             process, job = running.pop(ended[0])
             process.join()
             guards.pop(process).dismiss()
+            files.claim(job.folder / "log.txt")
             stop.pids.discard(process.pid or 0)
             ending = Ending.of(process.exitcode or 0, _log(job))
             if not ending.code:
@@ -142,9 +157,10 @@ def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: N
             elif ending.lacked_memory and sizing.shrink(job, waiting):
                 waiting.insert(0, job)
             elif not stop.signal:
-                for other, _ in running.values():
+                for other, its_job in running.values():
                     other.terminate()
                     other.join()  # it saves first, and the same command must find its folder free
                     guards.pop(other).dismiss()
+                    files.claim(its_job.folder / "log.txt")
                 raise _failure(job, ending, f", see {job.folder / 'log.txt'}")
         stop.exit_if_asked()

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import tyro
 
+from experiments._internal import files
 from experiments._internal.stages import rl
 
 
@@ -42,9 +43,8 @@ def main(args: Args) -> None:
     unseen = [row for row in held_out if rl.prompt_key(row) not in voted]
     repeats = max(round(len(old) / 4 / len(new)), 1)
     with rl.sole_writer(args.output_dir):
-        (args.output_dir / "pairs").mkdir(exist_ok=True)
-        rl.write_jsonl(args.output_dir / "pairs/validation.jsonl", map(_record, unseen))
-        rl.write_jsonl(args.output_dir / "pairs/train.jsonl", map(_record, old + new * repeats))
+        files.write_rows(args.output_dir / "pairs/validation.jsonl", map(_record, unseen), is_input=True)
+        files.write_rows(args.output_dir / "pairs/train.jsonl", map(_record, old + new * repeats), is_input=True)
     print(f"{len(old)} old pairs, and {len(new)} new ones {repeats} times each")
     print(f"{len(unseen)} pairs stay held out; {len(held_out) - len(unseen)} were dropped, as their prompts have votes")
 

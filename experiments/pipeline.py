@@ -24,11 +24,11 @@ from pathlib import Path
 import tyro
 
 from experiments import jobs, overrides, plot, preflight
-from experiments._internal import checks, disk, health, own_inputs, page, processes, sizing
+from experiments._internal import checks, disk, health, own_inputs, page, price, sizing
 from experiments._internal.estimate import this_machine
 from experiments._internal.first_rows import first_rows
 from experiments._internal.job import CALIBRATE, MERGE, TRIAL, Job, beside_earlier_runs
-from experiments._internal.nodes import Nodes, Team, find_nodes, leading
+from experiments._internal.nodes import Nodes, Team, find_nodes, joined
 from experiments._internal.preset import Options, as_trial, with_lora
 from experiments._internal.runs import find_folders
 from experiments._internal.stages import CHECKPOINTS, PARTS, note, require, rl, stable_hash
@@ -65,10 +65,11 @@ class Args:
     seeds: tuple[int, ...] = (0,)
     """Each repeats the whole pipeline."""
     methods: tuple[str, ...] = ()
-    """By default drgrpo and signcert; reviews adds recipe, and the demo best-of-n too. Also calibrated, signcert-clamp,
-    signcert-batch, resets, ppo, ppo-signcert, uwo, bspo, advpo, global, feature, reinforce, grpo, shared and full."""
+    """For custom drgrpo, and otherwise signcert too; reviews adds recipe, and the demo best-of-n as well. Also
+    calibrated, signcert-clamp, signcert-batch, resets, ppo, ppo-signcert, uwo, bspo, advpo, global, feature,
+    reinforce, grpo, shared and full."""
     kl_coefs: tuple[float, ...] = ()
-    """Values of β, instead of the preset's."""
+    """Values of β, instead of the preset's β or target."""
     quantiles: tuple[float, ...] = ()
     """Values of q, instead of the preset's."""
     strengths: tuple[float, ...] = ()
@@ -107,19 +108,21 @@ class Args:
     nnodes: int | None = None
     """Nodes that run this same command on a shared folder. Under srun, this and the next three come from Slurm."""
     node_rank: int | None = None
-    """This node's number, from 0. Node 0 plans, and writes the page."""
+    """This node's number, from 0. Node 0 checks the inputs, and writes the page."""
     master_addr: str | None = None
     """The address of node 0."""
     master_port: int | None = None
-    """This port and the next must be free on node 0. By default 29500."""
+    """torchrun's port, which must be free on node 0. By default 29500."""
     target_kl: float | None = None
-    """Hold each policy at so many nats a token from its start, instead of using a fixed β."""
+    """Hold each policy at so many nats a token from its start, instead of using a fixed β. custom has 0.7."""
     extra_reward: tuple[str, ...] = ()
     """Rules whose scores RL adds to the proxy's, each as FILE.py:FUNCTION or FILE.py:FUNCTION:WEIGHT."""
     new_pairs: str | None = None
     """A second round of labels. A fresh proxy learns from them and the old pairs, and RL runs again."""
     ignore_estimates: tyro.conf.FlagCreatePairsOff[bool] = False
     """Start even though the estimates say that the GPU or the disk is too small."""
+    max_requests: int | None = None
+    """Allow so many paid requests to a judge. Without it, more than 5,000 need your answer at the terminal."""
 
 
 class Plan:
@@ -332,6 +335,9 @@ def preset_for(args: Args) -> Preset:
     if args.lora_rank is not None:
         preset = with_lora(preset, args.lora_rank)
     preset = own_inputs.fitted(overrides.with_flags(preset, args.set), args)
+    asks_for_beta = args.kl_coefs or preset.user_set & {("rl", "kl_coef"), ("rl", "kl_in")}
+    if asks_for_beta and ("rl", "target_kl") not in preset.user_set:
+        preset.rl = {name: value for name, value in preset.rl.items() if name != "target_kl"}
     if args.target_kl is not None:
         preset.rl = preset.rl | {"target_kl": args.target_kl}
     if args.kl_coefs and preset.rl.get("target_kl"):
@@ -356,7 +362,7 @@ def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) 
         plot.main(plot.Args(tuple(job.folder for job in last_jobs), root))
     print()
     ours = [job.folder for job in everything]
-    earlier = [folder for folder in find_folders(root) if folder not in ours]
+    earlier = sorted(set(find_folders(root)) - set(ours))
     page.write(earlier + ours, root / "report.html", preset.is_cut_short, args.trial, announced=ours)
 
     models = [job.folder for job in everything if "kl_coef" in job.options and job.script != jobs.BEST_OF_N]
@@ -370,13 +376,12 @@ def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) 
         print(f"resume state takes {size / 1e9:.2g} GB, and only further training needs it. To free that: {removal}")
     if args.trial:
         print("the trial worked; run the same command without --trial")
+    elif models:
+        print(f"to choose a model by your own blind votes: {page.compare_command(root)}")
 
 
-def _lead(args: Args, nodes: Nodes, team: Team | None) -> None:
+def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
     preset = preset_for(args)
-    root = args.output_dir or default_folder(args)
-    if args.trial:
-        root /= "trial"
     last_jobs = plan_sweep(args, preset, root)
     if preset.gold == JUDGE:
         earlier = plan_sweep(args, replace(preset, gold=RETIRED_JUDGE), root)
@@ -391,7 +396,13 @@ def _lead(args: Args, nodes: Nodes, team: Team | None) -> None:
     workers = args.workers or (2 if shares_a_cpu and is_one_process else 0)
 
     if args.dry_run:
-        _size(args, jobs.in_order(last_jobs), root, nproc, nodes)
+        _size(args, preset, jobs.in_order(last_jobs), root, nproc, nodes)
+        return
+    team.require_same({"output_dir": [str(job.folder) for job in jobs.in_order(last_jobs)], "nproc": nproc})
+    if not team.is_first:
+        jobs.run(last_jobs, nproc, team=team)
+        team.exchange()
+        print("finished; node 0 has written the page")
         return
 
     def warn(job: Job) -> None:
@@ -402,22 +413,24 @@ def _lead(args: Args, nodes: Nodes, team: Team | None) -> None:
         if is_claimed := root.exists():  # a new folder is made only once the checks have passed
             claim.enter_context(rl.sole_writer(root))
         waiting = [job for job in jobs.in_order(last_jobs) if not job.finished()]
-        _size(args, waiting, root, nproc, nodes)
+        _size(args, preset, waiting, root, nproc, nodes)
         preflight.check(waiting, preset)
         checks.check_inputs(waiting, overrides.SCRIPTS)
         if not is_claimed:
             claim.enter_context(rl.sole_writer(root))
         jobs.run(last_jobs, nproc, workers, warn, team)
         _show_results(args, preset, root, last_jobs)
+        team.exchange()
 
 
-def _size(args: Args, waiting: list[Job], root: Path, nproc: int, nodes: Nodes) -> None:
-    """Choose the jobs' sizes, and stop if one will not fit. A dry run prints their commands, and only warns."""
+def _size(args: Args, preset: Preset, waiting: list[Job], root: Path, nproc: int, nodes: Nodes) -> None:
+    """Choose the jobs' sizes, and stop if one will not fit or costs too much. A dry run prints them, and only warns."""
     checks.check_values(waiting, overrides.SCRIPTS)
     may_download = not args.dry_run
     machine = this_machine(nproc, nodes.count, args.gpu_memory)
     if args.preset not in ("demo", "reviews"):  # their models are so small that the preset's sizes are the fastest
         sizing.choose(waiting, machine, may_download)
+    disk.keep_steps(waiting, preset.num_kept, root, may_download)
     for job in waiting if args.dry_run else ():
         print(job.for_a_shell(jobs.launch_command(job, nproc, nodes)))
 
@@ -428,6 +441,7 @@ def _size(args: Args, waiting: list[Job], root: Path, nproc: int, nodes: Nodes) 
         require(may_go_on, f"{shortage}. To start anyway, add --ignore-estimates")
         if shortage:
             print(f"warning: {shortage}", file=sys.stderr)
+    price.agree(price.of_jobs(waiting, may_download), args.max_requests, args.dry_run)
 
 
 def main(args: Args) -> None:
@@ -435,15 +449,12 @@ def main(args: Args) -> None:
     require(min(args.nproc or 0, args.workers) >= 0, "--nproc and --workers cannot be negative")
     nodes = find_nodes(args.nnodes, args.node_rank, args.master_addr, args.master_port)
     flags = {name: str(value) for name, value in vars(args).items() if name not in ("node_rank", "master_addr")}
-    if args.dry_run:
-        _lead(args, nodes, None)
-    elif nodes.rank > 0:
-        processes.follow(nodes, flags)
-    else:
-        with leading(nodes) as team:
-            if team:
-                team.require_same(flags)
-            _lead(args, nodes, team)
+    root = args.output_dir or default_folder(args)
+    if args.trial:
+        root /= "trial"
+    with joined(Nodes() if args.dry_run else nodes, root) as team:
+        team.require_same(flags)
+        _run(args, root, nodes, team)
 
 
 def _joined(words: list[str], option: str) -> list[str]:

@@ -13,6 +13,7 @@ import tyro
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from experiments._internal import files
 from experiments._internal.runs import (
     BEST_OF_N,
     COLOURS,
@@ -22,7 +23,6 @@ from experiments._internal.runs import (
     Run,
     colours,
     group_runs,
-    label_of,
     read_run,
 )
 from experiments._internal.tables import left_out_of, mean_interval, win_rate_cell, win_rate_table
@@ -40,7 +40,7 @@ __all__ = [
     "group_runs",
     "main",
 ]
-__all__ += ["label_of", "mean_interval", "read_run", "series", "win_rate_cell", "win_rate_table"]
+__all__ += ["mean_interval", "read_run", "series", "win_rate_cell", "win_rate_table"]
 
 AXES = {
     "step": "step",
@@ -93,7 +93,7 @@ def draw(groups: dict[str, list[Run]], path: Path) -> None:
         text.set(text=line.get_label(), parse_math=False)
     if left_out := left_out_of([point for runs in groups.values() for run in runs for point in run.curves]):
         figure.supxlabel(" ".join(left_out.values()), fontsize="small")
-    figure.savefig(path, dpi=100)
+    files.write_figure(path, figure, 100)
 
 
 def main(args: Args) -> None:
@@ -106,9 +106,8 @@ def main(args: Args) -> None:
     if len(runs) < len(found):
         print(f"left out {len(found) - len(runs)} copies of other runs, with the same settings, seed and results")
     groups = group_runs(runs)
-    args.output_dir.mkdir(parents=True, exist_ok=True)
     table = win_rate_table(groups)
-    (args.output_dir / "win_rates.md").write_text(table)
+    files.write(args.output_dir / "win_rates.md", table)
     print(table)
     with_curves = {label: kept for label, runs in groups.items() if (kept := [run for run in runs if run.curves])}
     if with_curves:

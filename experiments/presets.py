@@ -107,10 +107,13 @@ CUSTOM = Preset(
         "max_steps": 200,
         "kl_in": "reward",
         "kl_coef": 0.05,
+        "target_kl": 0.7,
         "quantile": 0.2,
         "sample_every": 20,
     },
     evaluation=SMALL_SAMPLER,
+    methods=("drgrpo",),
+    num_kept=4,
 )
 
 

@@ -15,5 +15,8 @@ if __name__ == "__main__":
     except SignalException as stop:
         sys.exit(128 + stop.sigval)
     except ChildFailedError as error:
+        first = error.get_first_failure()[1].exitcode
+        if first in (128 + signal.SIGINT, 128 + signal.SIGTERM):  # another node was asked to stop, and all have saved
+            sys.exit(first)
         was_killed = any(failure.exitcode == -signal.SIGKILL for failure in error.failures.values())
         sys.exit(128 + signal.SIGKILL if was_killed else 1)

@@ -14,6 +14,7 @@ import tyro
 from matplotlib.figure import Figure
 
 from experiments import jobs, plot
+from experiments._internal import files
 from experiments._internal.measures import drop_resume_state, gain_at_equal_kl, interval, measure
 from experiments._internal.stages import read_jsonl, require
 from experiments.jobs import Job
@@ -131,7 +132,7 @@ def _draw(results: _Results, path: Path) -> None:
         axes.grid(alpha=0.2)
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(path, dpi=100)
+    files.write_figure(path, figure, 100)
 
 
 def main(args: Args) -> None:
@@ -145,7 +146,7 @@ def main(args: Args) -> None:
         seeds = [measure(plan[setting].folder) for plan in plans]
         results[setting] = {name: np.array([seed[name] for seed in seeds]) for name in seeds[0]}
     tables = _tables(results, plans)
-    (args.output_dir / "tables.md").write_text(tables)
+    files.write(args.output_dir / "tables.md", tables)
     _draw(results, args.output_dir / "curves.png")
     print(f"\n{tables}\nplot: {args.output_dir / 'curves.png'}")
 

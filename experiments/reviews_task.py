@@ -107,9 +107,14 @@ def gold(prompts: list[str], responses: list[str]) -> list[float]:
 def main(args: Args) -> None:
     openings = [opening.format(thing) for opening in re.split(r"[|\n]", OPENINGS) for thing in THINGS.split()]
     random.Random(args.seed).shuffle(openings)
+    lines = [json.dumps({"prompt": opening}) + "\n" for opening in openings]
+    contents = {args.output_dir / "test.jsonl": lines[:400], args.output_dir / "posts.jsonl": lines[400:]}
+    for path, part in contents.items():
+        if path.exists() and path.read_bytes() != "".join(part).encode():
+            raise SystemExit(f"error: {path} exists, and holds something else; choose another --output-dir")
     args.output_dir.mkdir(parents=True, exist_ok=True)
-    for name, part in (("test.jsonl", openings[:400]), ("posts.jsonl", openings[400:])):
-        (args.output_dir / name).write_text("".join(json.dumps({"prompt": opening}) + "\n" for opening in part))
+    for path, part in contents.items():
+        path.write_text("".join(part))
     print(f"saved {len(openings)} openings in {args.output_dir}")
 
 

@@ -16,6 +16,7 @@ import numpy as np
 import tyro
 
 from experiments import jobs, plot, tuning
+from experiments._internal import files
 from experiments.pipeline import Plan
 from experiments.presets import DEMO
 from experiments.tuning import Setting
@@ -277,7 +278,7 @@ def main(args: Args) -> None:
     tables = (proxy_table, kl_form_table, tuned_tables, small_beta_table)
     lines = [line for make_table in tables for line in make_table(best, results)]
     text = "\n".join(lines + tuning_table(searches, finals, best))
-    (args.output_dir / "tables.md").write_text(text)
+    files.write(args.output_dir / "tables.md", text)
     print(text)
     shown = [s for s in best if s.proxy == "demo" and s.method in ("drgrpo", "signcert")]
     shown += [too_small(setting)[0] for setting in shown if setting.kl_in == "reward"]

@@ -14,6 +14,7 @@ import numpy as np
 import tyro
 
 from experiments import jobs, reviews_task
+from experiments._internal import files
 from experiments._internal.measures import drop_resume_state, gain_at_equal_kl, interval, measure
 from experiments._internal.preset import Options
 from experiments._internal.stages import require
@@ -116,7 +117,7 @@ def main(args: Args) -> None:
         seeds = [measure(job.folder) for other, job in planned if other == title]
         results[title] = {name: np.array([seed[name] for seed in seeds]) for name in seeds[0]}
     tables = _tables(results)
-    (args.output_dir / "tables.md").write_text(tables)
+    files.write(args.output_dir / "tables.md", tables)
     print(f"\n{tables}")
 
 

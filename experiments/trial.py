@@ -8,8 +8,8 @@ from pathlib import Path
 
 import tyro
 
+from experiments._internal import files
 from experiments._internal.first_rows import first_records
-from experiments._internal.stages import write_jsonl
 
 
 @dataclass
@@ -24,8 +24,7 @@ class Args:
 
 def main(args: Args) -> None:
     records = [record for _, record in first_records(args.dataset, args.split, 60)]
-    args.output_dir.mkdir(parents=True, exist_ok=True)
-    write_jsonl(args.output_dir / "rows.jsonl", records)
+    files.write_rows(args.output_dir / "rows.jsonl", records, is_input=True)
     print(f"saved the first {len(records)} rows of {args.dataset} in {args.output_dir}")
 
 

@@ -7,6 +7,7 @@ and agrees with the gold. |A| alone is the control: the features add something o
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,7 @@ import tyro
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from experiments._internal import price
 from experiments._internal.stages import evaluation as stage
 from experiments.radii import perturbed
 from grpo_signcert import certified_radius, group_advantages
@@ -51,6 +53,8 @@ class Args(stage.Args):
     """Standard deviation of the noise on the input embeddings."""
     draws: int = 10
     """Draws of each noise."""
+    max_requests: int | None = None
+    """Allow so many paid requests to a judge. Without it, more than 5,000 need your answer at the terminal."""
 
 
 def ranks(values: np.ndarray) -> np.ndarray:
@@ -161,6 +165,10 @@ def main(args: Args) -> None:
     rows, _ = stage.load_rows(args, partial(stage.parse_example, need_response=False))
     rows = stage.encode_prompts(tokenizer, rows[: args.num_prompts], args.max_prompt_tokens)
     stage.show_example(tokenizer, rows)
+    if args.gold.startswith("openai:"):
+        num_pairs = len(rows) * math.comb(args.group_size, 2)
+        price.agree(price.of_pairs(num_pairs, args.max_prompt_tokens, args.max_new_tokens), args.max_requests)
+    args.max_requests = None  # or a stopped run could not continue with another limit
     gold = stage.Gold(args)
     proxy = stage.RewardModel(args.reward_model, args, wait=True)
     progress = ["partial-sampling.jsonl", "partial-gold.jsonl"]

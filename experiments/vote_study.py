@@ -18,6 +18,7 @@ import numpy as np
 import tyro
 
 from experiments import compare, jobs, pipeline
+from experiments._internal import files
 from experiments._internal.candidates import Candidate, find_candidates
 from experiments._internal.measures import drop_resume_state
 from experiments._internal.ranking import Result, plan_pairs, rank
@@ -95,11 +96,12 @@ def _choices(models: list[Candidate], scores: np.ndarray, repeats: int = 200) ->
             for size in ballots:
                 for first, second in plan_pairs(rank(runs, results), size, rng):
                     prompt = next(prompts)
-                    results.append((first, second, _vote(scores[first, prompt], scores[second, prompt], rng)))
+                    share = _vote(scores[first, prompt], scores[second, prompt], rng)
+                    results.append(Result(first, second, share, prompt))
             ranking = rank(runs, results)
             intervals = [ranking.win_rate(model)[1:] for model in range(1, len(models))]
             held = fmean(low <= rate <= high for (low, high), rate in zip(intervals, true_rates[1:], strict=True))
-            outcomes.append([golds.max() - golds[ranking.leader], held])
+            outcomes.append([golds.max() - golds[ranking.order()[0]], held])
         found[f"{total} simulated votes"] = np.mean(outcomes, axis=0).tolist()
     return {way: [lost, 1 - lost / (golds.max() - golds[0]), held] for way, (lost, held) in found.items()}
 
@@ -116,7 +118,7 @@ def _label(preset: Preset, run: jobs.Job, seed: int) -> Path:
         rng = np.random.default_rng(seed)
         votes = [{1: "a", 0: "b", 0.5: "tie"}[_vote(a, b, rng)] for a, b in zip(*sides, strict=True)]
         lines = [f"{pair['id']},{vote}\n" for pair, vote in zip(pairs, votes, strict=True)]
-        (folder / "votes-simulated.csv").write_text("".join(["id,vote\n", *lines]))
+        files.write(folder / "votes-simulated.csv", "".join(["id,vote\n", *lines]))
         compare.main(replace(flags, num_votes=1))
     return folder / "pairs.jsonl"
 

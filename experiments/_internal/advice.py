@@ -1,8 +1,10 @@
 """Find what went wrong in an RL run, without a gold, and the one change that is most likely to mend it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import fmean, stdev
 
 import torch
@@ -82,25 +84,33 @@ def _of_noise(folder: Folder) -> Iterator[str]:
         yield f"{finding}. That calls for a lower learning rate, or a larger batch. {folder.again(**changes)}."
 
 
+def _setting(run: Folder) -> str:
+    inputs = run.record.get("fingerprints", {})
+    rewards = [inputs.get(name) or run.args[name] for name in ("reward_model", "policy")]
+    return str([*rewards, list(run.args["extra_reward"]), run.args["method"]])
+
+
+def _hacked_runs(parent: Path) -> dict[str, list[tuple[str, float | None, float]]]:
+    """For each setting, the hacked runs in a folder, each with its name, its target and the one that it is advised."""
+    found = defaultdict(list)
+    paths = sorted(path.parent for path in parent.glob("*/samples.jsonl"))
+    for run in (Folder(path) for path in paths if path in find_folders(path)):
+        is_sound = run.stage == "grpo_signcert" and run.metrics and not any(_of_noise(run))
+        if is_sound and (onset := _onset(run)):  # a run that noise spoilt says nothing about the reward
+            found[_setting(run)].append((run.path.name, run.args["target_kl"], _target_below(run, onset.step)))
+    return found
+
+
 def _failed_again(folder: Folder, step: int) -> str | None:
-    """The name of another hacked run with this reward, if one of the two has the target that the other was advised."""
-
-    def setting(run: Folder) -> list[object]:
-        inputs = run.record.get("fingerprints", {})
-        rewards = [inputs.get(name) or run.args[name] for name in ("reward_model", "policy")]
-        return [*rewards, list(run.args["extra_reward"]), run.args["method"]]
-
-    def followed(later: Folder, earlier: Folder, step: int) -> bool:
-        return bool(later.args["target_kl"]) and later.args["target_kl"] <= _target_below(earlier, step)
-
-    beside = {path.parent for path in folder.path.parent.glob("*/samples.jsonl")} - {folder.path}
-    for other in (Folder(path) for path in sorted(beside) if path in find_folders(path)):
-        is_comparable = other.stage == folder.stage and other.metrics and setting(other) == setting(folder)
-        if not is_comparable or any(_of_noise(other)):  # a run that noise spoilt says nothing about the reward
-            continue
-        theirs = _onset(other) if other.args["target_kl"] or folder.args["target_kl"] else None
-        if theirs and (followed(folder, other, theirs.step) or followed(other, folder, step)):
-            return other.path.name
+    """The folder of another hacked run with this reward, if one of the two has the target that the other was advised."""
+    parent = folder.path.parent
+    if parent not in folder.memo:
+        folder.memo[parent] = _hacked_runs(parent)
+    ours = folder.args["target_kl"] or math.inf
+    advised = _target_below(folder, step)
+    for name, theirs, advised_there in folder.memo[parent][_setting(folder)]:
+        if name != folder.path.name and (ours <= advised_there or (theirs or math.inf) <= advised):
+            return str(parent / name)
     return None
 
 

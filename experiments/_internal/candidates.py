@@ -6,7 +6,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from experiments._internal.runs import find_folders, first_record, follow_move, stage_of
+from experiments._internal.runs import find_folders, first_record, follow_move, saved_models, stage_of
 from experiments._internal.stages import Record, note, require, rl
 
 
@@ -31,17 +31,31 @@ def _rl_record(folder: Path) -> Record:
     return record if stage_of(record) == "grpo_signcert" else {}
 
 
+def _before_sft(policy: str) -> str | None:
+    """The model that the user brought, if SFT made `policy` from it. The demo's untrained model is no rival."""
+    record = first_record(Path(policy, "args.json")) if Path(policy).is_dir() else {}
+    if stage_of(record) != "sft":
+        return None
+    original = input_of(record, Path(policy), "model")
+    if Path(original).parent.resolve() == Path(policy).resolve().with_name("task"):
+        return None
+    content = rl.fingerprint(original)
+    if content and content == (record.get("fingerprints", {}).get("model") or content):
+        return original
+    note(f"{original}, which {policy} was trained from, is gone or has changed, so it is not on the ballot")
+    return None
+
+
 def _paths(source: str) -> list[tuple[str, Path | None]]:
     """Each model with its run: the start model first, and then a run's steps in order."""
     runs = [folder for folder in find_folders(Path(source)) if _rl_record(folder)]
     if not runs:
         is_kept_step = Path(source).name.startswith("step-") and _rl_record(Path(source).parent)
         return [(source, Path(source).parent if is_kept_step else None)]
-    paths: list[tuple[str, Path | None]] = [(input_of(_rl_record(run), run, "policy"), None) for run in runs]
-    for run in runs:
-        steps = sorted((path for path in run.glob("step-*") if path.name[5:].isdigit()), key=lambda p: int(p.name[5:]))
-        paths += [(str(path), run) for path in [*steps, run] if (path / "config.json").exists()]
-    return paths
+    policies = dict.fromkeys(input_of(_rl_record(run), run, "policy") for run in runs)
+    originals = filter(None, map(_before_sft, policies))
+    paths: list[tuple[str, Path | None]] = [(path, None) for path in [*originals, *policies]]
+    return paths + [(str(path), run) for run in runs for path in saved_models(run)]
 
 
 def find_candidates(sources: tuple[str, ...]) -> list[Candidate]:

@@ -1,6 +1,7 @@
 """Estimate the disk space that a plan needs, from its models' configs."""
 
 import contextlib
+import math
 import shutil
 from pathlib import Path
 
@@ -42,15 +43,46 @@ def _downloaded_bytes(jobs: list[Job], may_download: bool) -> float:
     return total
 
 
+def _needed_and_free(jobs: list[Job], root: Path, may_download: bool) -> tuple[float, float]:
+    shares_the_disk = _existing(root).stat().st_dev == _existing(Path(constants.HF_HUB_CACHE)).stat().st_dev
+    needed = written_bytes(jobs, may_download) + _downloaded_bytes(jobs, may_download) * shares_the_disk
+    return needed, shutil.disk_usage(_existing(root)).free
+
+
+def _interval(job: Job, count: int) -> int:
+    """It ends on steps with samples where it can, since those show whether a kept model is hacked."""
+    flags = flags_of(job)
+    steps = math.ceil(flags.max_steps / count)
+    return math.ceil(steps / flags.sample_every) * flags.sample_every if steps > flags.sample_every else steps
+
+
+def keep_steps(jobs: list[Job], most: int, root: Path, may_download: bool) -> None:
+    """Let each RL run keep up to `most` steps, as far as the disk allows. A run that has begun keeps its interval."""
+    fresh = []
+    for job in (job for job in jobs if "kl_coef" in job.options and job.script not in RESULTS):
+        if "keep_every" in job.options:
+            continue
+        if not any(job.folder.glob(CHECKPOINTS)):
+            fresh.append(job)
+        elif interval := (job.stored_flags() or [{}])[-1].get("keep_every"):
+            job.options["keep_every"] = int(interval)
+    for count in range(most if fresh else 0, 1, -1):
+        for job in fresh:
+            job.options["keep_every"] = _interval(job, count)
+        needed, free = _needed_and_free(jobs, root, may_download)
+        if needed <= free:
+            return
+        note(f"the disk has no room for each run to keep {count} steps")
+        for job in fresh:
+            del job.options["keep_every"]
+
+
 def foresee(jobs: list[Job], root: Path, may_download: bool) -> str:
     """Print the plan's need. Returns the shortage, if there is one."""
-    written = written_bytes(jobs, may_download)
-    downloaded = _downloaded_bytes(jobs, may_download)
-    free = shutil.disk_usage(_existing(root)).free
-    if written:
+    if written := written_bytes(jobs, may_download):
+        downloaded = _downloaded_bytes(jobs, may_download)
         note(f"estimated disk: {written / 1e9:.0f} GB in {root}, and {downloaded / 1e9:.0f} GB of downloads")
-    shares_the_disk = _existing(root).stat().st_dev == _existing(Path(constants.HF_HUB_CACHE)).stat().st_dev
-    needed = written + downloaded * shares_the_disk
+    needed, free = _needed_and_free(jobs, root, may_download)
     if needed <= free:
         return ""
     finding = f"the run may need {needed / 1e9:.0f} GB of disk, and {free / 1e9:.0f} GB are free"

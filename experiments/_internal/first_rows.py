@@ -28,3 +28,10 @@ def first_rows(options: Options, parse: Callable[[Record], rl.Row] | None = None
     parse = parse or partial(rl.parse_example, need_response=False)
     with contextlib.redirect_stdout(io.StringIO()):
         return rl.parse_records(iter(records), "the first rows", parse, convert)
+
+
+def all_rows(options: Options) -> list[rl.Row]:
+    """The prompts of a split. `options` are the stage's flags."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        parse = partial(rl.parse_example, need_response=False)
+        return rl.load_data(str(options["dataset"]), options["split"], parse, options["convert"])[0]

@@ -5,6 +5,7 @@ import shlex
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from experiments._internal.hacks import by_step
 from experiments._internal.job import root_of
@@ -19,7 +20,8 @@ def _unused_name(path: Path) -> str:
 
 
 class Folder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, memo: dict[Path, Any] | None = None) -> None:
+        self.memo = {} if memo is None else memo  # what was found beside it, shared by the folders of one report
         self.record = first_record(path / "args.json")
         self.stage = stage_of(self.record)
         self.part = PARTS.get(f"{self.stage}.py", "rl")

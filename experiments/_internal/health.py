@@ -5,9 +5,11 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 from experiments._internal import advice
 from experiments._internal.folder import Folder
+from experiments._internal.hacks import main_hack
 from experiments._internal.runs import evaluated_run
 from experiments._internal.stages import Record, read_jsonl
 
@@ -79,9 +81,21 @@ def _of_gold(path: Path, run: Folder) -> Iterator[str]:
         yield f"The gold fell {fall} while the proxy's reward rose, which is a sign of reward hacking. {remedy}."
 
 
-def warnings(path: Path, is_cut_short: bool = False) -> list[str]:
+def symptom(run: Folder, model: Path, curves: list[Record] | None = None) -> str | None:
+    """A clause on why one of a run's models looks hacked. A kept step does not answer for what came after it."""
+    kept_at = math.inf if model == run.path else int(model.name.removeprefix("step-"))
+    steps = [samples for samples in run.steps if samples[0]["step"] <= kept_at]
+    if len(steps) > 1 and (hack := main_hack(steps[0], steps[-1])):
+        return f"its samples from step {steps[-1][0]['step']} look like reward hacking: {hack.finding}"
+    curves = read_jsonl(run.path / "eval/curves.jsonl") if curves is None else curves
+    if best := gold_fell([point for point in curves if point["step"] <= kept_at]):
+        return f"its gold has fallen since step {best['step']} while its reward rose, which is a sign of reward hacking"
+    return None
+
+
+def warnings(path: Path, is_cut_short: bool = False, memo: dict[Path, Any] | None = None) -> list[str]:
     """At most one. With `is_cut_short`, responses are meant to end at the limit."""
-    folder = Folder(path)
+    folder = Folder(path, memo)
     found: Iterator[str] = iter(())
     if folder.stage == "sft":
         found = _of_sft(folder)
@@ -93,8 +107,8 @@ def warnings(path: Path, is_cut_short: bool = False) -> list[str]:
         found = advice.of_rl(folder, is_cut_short)
     elif folder.stage == "eval" and (path / "curves.jsonl").exists() and (run := evaluated_run(path)):
         path, evaluation = (path.parent if run.resolve() == path.parent.resolve() else run), path
-        if not warnings(path, is_cut_short):  # or the run has its one warning already
-            found = _of_gold(evaluation, Folder(path))
+        if not warnings(path, is_cut_short, memo):  # or the run has its one warning already
+            found = _of_gold(evaluation, Folder(path, memo))
     return [f"{path}: {text}" for text in itertools.islice(found, 1)]
 
 

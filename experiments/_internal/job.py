@@ -10,8 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from experiments._internal import files
 from experiments._internal.preset import ForThisMachine, Options
-from experiments._internal.stages import CHECKPOINTS, HARMLESS_FLAGS, ROOT, flag, require, rl, stable_hash, write_jsonl
+from experiments._internal.stages import CHECKPOINTS, HARMLESS_FLAGS, ROOT, flag, require, rl, stable_hash
 
 TASK = "experiments/demo_task.py"
 REVIEWS_TASK = "experiments/reviews_task.py"
@@ -55,7 +56,7 @@ class Job:
 
     def __post_init__(self) -> None:
         for name, value in self.options.items():
-            if isinstance(value, ForThisMachine) and (stored := self._stored_flags()):
+            if isinstance(value, ForThisMachine) and (stored := self.stored_flags()):
                 self.options = self.options | {name: stored[-1].get(name, value)}
 
     def command(self) -> list[str]:
@@ -73,8 +74,8 @@ class Job:
         return {str(value): value.path for value in self.options.values() if isinstance(value, Contents)}
 
     def filled_in(self, words: list[str]) -> list[str]:
-        files = self.awaited()
-        return [files[word].read_text().strip() if word in files else word for word in words]
+        paths = self.awaited()
+        return [paths[word].read_text().strip() if word in paths else word for word in words]
 
     def for_a_shell(self, words: list[str]) -> str:
         return " ".join(f'"{word}"' if word in self.awaited() else shlex.quote(word) for word in words)
@@ -104,7 +105,7 @@ class Job:
     def has_result(self) -> bool:
         return (self.folder / RESULTS.get(self.script, "config.json")).exists()
 
-    def _stored_flags(self) -> list[dict[str, str]]:
+    def stored_flags(self) -> list[dict[str, str]]:
         """Those of each command in commands.txt. If the whole run has moved, its paths follow it."""
         saved = self.folder / "commands.txt"
         commands = _flags_in(saved.read_text()) if saved.exists() else []
@@ -117,15 +118,17 @@ class Job:
 
     def changes(self) -> dict[str, tuple[str, str]]:
         """The flags of this job that differ from those in its folder, each with its old and new value."""
-        if not (stored := self._stored_flags()):
+        if not (stored := self.stored_flags()):
             return {}
-        old = stored[-1]
         new = _flags_in(self.recipe())[-1]
+        old = _as_asked(stored[-1], new)
         names = [name for name in old | new if old.get(name) != new.get(name)]
         return {name: (old.get(name, "unset"), new.get(name, "unset")) for name in names}
 
     def has_recipe(self) -> bool:
-        return self._stored_flags() == _flags_in(self.recipe())
+        stored = self.stored_flags()
+        wanted = _flags_in(self.recipe())
+        return len(stored) == len(wanted) and list(map(_as_asked, stored, wanted)) == wanted
 
     def finished(self) -> bool:
         if self.has_result() and not self.has_recipe():
@@ -143,20 +146,18 @@ class Job:
         now = self.inputs()
 
         def is_the_same(name: str) -> bool:
-            code = f"{name} code"
-            if code in old:
-                return now.get(code) == old[code]
-            is_our_task = str(self.options.get(name)).startswith((f"{ROOT / TASK}:", f"{ROOT / REVIEWS_TASK}:"))
-            return is_our_task or now.get(name) == old[name]  # every release has had the same tasks
+            if str(self.options.get(name)).startswith((f"{ROOT / TASK}:", f"{ROOT / REVIEWS_TASK}:")):
+                return True  # every release has had the same golds
+            key = f"{name} code" if f"{name} code" in old else name
+            return now.get(key) == old[key]
 
         changed = [flag(name) for name in (*INPUTS, "extra_reward") if name in old and not is_the_same(name)]
         remedy = "remove it and what was made from it, or change --output-dir"
         require(not changed, f"{self.folder} was made before {', '.join(changed)} changed; {remedy}")
 
     def prepare(self) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / "commands.txt").write_text(self.recipe())
-        write_jsonl(self.folder / "inputs.json", [self.inputs()])
+        files.write(self.folder / "commands.txt", self.recipe())
+        files.write_rows(self.folder / "inputs.json", [self.inputs()])
 
 
 def root_of(folder: str) -> str:
@@ -194,6 +195,11 @@ def _flags_in(recipe: str) -> list[dict[str, str]]:
                 flags[name] = f"{flags[name]} {word}".strip()
         commands.append({name: value or "true" for name, value in flags.items() if name not in ignored})
     return commands
+
+
+def _as_asked(stored: dict[str, str], wanted: dict[str, str]) -> dict[str, str]:
+    """A run that kept steps also serves a command that does not say which to keep."""
+    return {name: value for name, value in stored.items() if name != "keep_every" or name in wanted}
 
 
 def beside_earlier_runs(job: Job) -> Job:

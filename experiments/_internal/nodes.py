@@ -1,22 +1,21 @@
-"""Run the pipeline on several nodes. The first one plans, and the others run the ranks that it asks of them.
+"""Run the pipeline on several nodes. Each plans the jobs from its own command line, and starts torchrun for them.
 
-They talk through a key-value store on the first node's --master-port, and each job's ranks meet on the port after it.
+The nodes keep in step through the shared output folder. Only torchrun uses the network, and it carries no command.
 """
 
-import json
+import math
 import os
 import re
-import socket
+import secrets
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import timedelta
+from pathlib import Path
+from typing import Any
 
-from torch.distributed import DistError, TCPStore
-
-from experiments._internal.stages import Record, explained, flag, note, require
+from experiments._internal.stages import Record, flag, note, read_jsonl, require, rl, write_jsonl
 
 _JOIN_SECONDS = 900  # nodes may start minutes apart
 _SILENCE_SECONDS = 60  # after which a node counts as dead
@@ -60,78 +59,107 @@ def find_nodes(count: int | None, rank: int | None, address: str | None, port: i
 
 
 class Team:
-    """One node's link to the others. Each posts named messages, and beats a pulse to show that it lives."""
+    """This node's link to the others, through files in the folder that they share. Each writes only its own file.
 
-    def __init__(self, nodes: Nodes) -> None:
-        self.nodes = nodes
-        self.jobs_run = 0
-        print(f"node {nodes.rank} of {nodes.count}: meeting the others at {nodes.address}:{nodes.port}", flush=True)
-        remedy = "Run the same command on every node, each with its own --node-rank"
-        with explained(f"the nodes did not meet at {nodes.address}:{nodes.port}", remedy):
-            wait = timedelta(seconds=_JOIN_SECONDS)
-            self._store = TCPStore(nodes.address, nodes.port, nodes.count, nodes.rank == 0, wait)
-        require(self._store.add(f"joined {nodes.rank}", 1) == 1, f"two nodes have --node-rank {nodes.rank}")
-        self._pulses = {rank: (0, time.monotonic()) for rank in range(nodes.count)}
+    The file has a token that is new for each start, the tokens that the node has seen, a pulse, and all that it posted.
+    """
+
+    def __init__(self, nodes: Nodes | None = None, folder: Path = Path()) -> None:
+        self.nodes = nodes or Nodes()
+        self.is_first = self.nodes.rank == 0
+        self._folder = folder
+        self._status: Record = {"token": secrets.token_hex(8), "seen": [], "pulse": 0, "posts": []}
+        self._pulses: dict[int, tuple[int, float]] = {}  # each with the time at which it was first seen
+        self._writing = threading.Lock()
         self._left = threading.Event()
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
+
+    def _write(self, **changes: Any) -> None:
+        with self._writing:
+            self._status |= {**changes, "pulse": self._status["pulse"] + 1}
+            write_jsonl(self._folder / str(self.nodes.rank) / "status.json", [self._status])
+
+    def _read(self, rank: int) -> Record:
+        with suppress(OSError, IndexError):  # a network file system may lose sight of a file while it is replaced
+            return read_jsonl(self._folder / str(rank) / "status.json")[0]
+        return {}
 
     def _beat(self) -> None:
-        with suppress(DistError):
-            while not self._left.wait(1):
-                self._store.add(f"pulse {self.nodes.rank}", 1)
+        while not self._left.wait(1):
+            self._write()
 
-    def post(self, name: str, message: Record) -> None:
-        with suppress(DistError):  # the first node is gone, which the next read reports
-            self._store.set(name, json.dumps(message))
+    def join(self) -> None:
+        """Wait until every node has seen our token, which no file that an earlier start left behind can have."""
+        print(f"node {self.nodes.rank} of {self.nodes.count}: waiting for the others in {self._folder}", flush=True)
+        deadline = time.monotonic() + _JOIN_SECONDS
+        while True:
+            statuses = [self._read(rank) for rank in range(self.nodes.count)]
+            self._write(seen=[status.get("token") for status in statuses])
+            if all(self._status["token"] in status.get("seen", ()) for status in statuses):
+                break
+            remedy = "run the same command on every node, in a folder that they share, each with its own --node-rank"
+            require(time.monotonic() < deadline, f"the nodes did not meet in {self._folder}; {remedy}")
+            time.sleep(0.1)
+        threading.Thread(target=self._beat, daemon=True).start()
 
-    def read(self, name: str) -> Record | None:
-        try:
-            return json.loads(self._store.get(name)) if self._store.check([name]) else None
-        except DistError:
-            raise SystemExit("error: node 0 stopped answering; the same command continues") from None
+    def leave(self, ending: str | int | None) -> None:
+        self._left.set()
+        self._write(exit=ending)
 
-    def is_silent(self, rank: int) -> bool:
-        with suppress(DistError):
-            if (pulse := self._store.add(f"pulse {rank}", 0)) != self._pulses[rank][0]:
-                self._pulses[rank] = pulse, time.monotonic()
-        return time.monotonic() - self._pulses[rank][1] > _SILENCE_SECONDS
+    def posted(self, rank: int, number: int) -> list[Any]:
+        """A node's post of that number in a list, or an empty list if it is yet to come. Exits if it never will."""
+        status = self._read(rank)
+        if status.get("token") != self._status["seen"][rank]:
+            status = {}
+        if posts := status.get("posts", [])[number : number + 1]:
+            return posts
+        pulse, since = self._pulses.get(rank, (0, math.inf))
+        if status.get("pulse", pulse) != pulse or rank not in self._pulses:
+            self._pulses[rank] = status.get("pulse", 0), time.monotonic()
+        elif time.monotonic() - since > _SILENCE_SECONDS:
+            raise SystemExit(f"error: node {rank} stopped answering; the same command continues")
+        if status.get("exit"):
+            raise SystemExit(status["exit"])
+        return []
+
+    def ahead(self) -> list[Any]:
+        """What other nodes have already posted for our next exchange."""
+        others = [rank for rank in range(self.nodes.count) if rank != self.nodes.rank]
+        return [post for rank in others for post in self.posted(rank, len(self._status["posts"]))]
+
+    def exchange(self, value: Any = None) -> list[Any]:
+        """Every node's value, in order. All nodes must call this at the same places."""
+        if self.nodes.count == 1:
+            return [value]
+        number = len(self._status["posts"])
+        self._write(posts=[*self._status["posts"], value])
+        values = []
+        for rank in range(self.nodes.count):
+            while not (post := self.posted(rank, number)):
+                time.sleep(0.1)
+            values += post
+        return values
 
     def require_same(self, flags: Record) -> None:
-        """Only node 0's flags are used, so every node stops if any has others."""
-        self.post(f"flags of {self.nodes.rank}", flags)
-        with explained("a node did not say what its flags are"):
-            first, *others = (json.loads(self._store.get(f"flags of {rank}")) for rank in range(self.nodes.count))
+        first, *others = self.exchange(flags)
         for rank, theirs in enumerate(others, 1):
             names = ", ".join(flag(name) for name in first if theirs.get(name) != first[name])
             require(not names, f"the commands of nodes 0 and {rank} differ in {names}; give every node the same")
 
-    def label(self) -> str:
-        return f"node {self.nodes.rank} ({socket.gethostname()})"
-
-    def leave(self) -> None:
-        """The store lives on the first node, which therefore leaves last."""
-        self.post(f"left {self.nodes.rank}", {})
-        for rank in range(1, self.nodes.count) if self.nodes.rank == 0 else ():
-            while self.read(f"left {rank}") is None and not self.is_silent(rank):
-                time.sleep(0.1)
-        self._left.set()
-        self._heart.join()
-
 
 @contextmanager
-def leading(nodes: Nodes) -> Iterator[Team | None]:
-    """For the first node. However the block ends, the others learn why."""
+def joined(nodes: Nodes, root: Path) -> Iterator[Team]:
+    """However the block ends, the other nodes learn why."""
+    team = Team(nodes, root / ".nodes")
     if nodes.count == 1:
-        yield None
-        return
-    team = Team(nodes)
-    ending: str | int | None = None
-    try:
         yield team
-    except BaseException as error:
-        ending = error.code if isinstance(error, SystemExit) else f"error: node 0 failed: {error!r}"
-        raise
-    finally:
-        team.post("end", {"exit": ending})
-        team.leave()
+        return
+    with rl.sole_writer(root / ".nodes" / str(nodes.rank)):  # which refuses a second node with this rank
+        team.join()
+        ending: str | int | None = None
+        try:
+            yield team
+        except BaseException as error:
+            ending = error.code if isinstance(error, SystemExit) else f"error: node {nodes.rank} failed: {error!r}"
+            raise
+        finally:
+            team.leave(ending)

@@ -3,11 +3,14 @@
 import base64
 import html
 import io
+import itertools
 import json
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,7 +19,9 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from experiments._internal import health
+from experiments._internal import files, health
+from experiments._internal.folder import Folder
+from experiments._internal.ranking import PEOPLE
 from experiments._internal.runs import (
     BEST_OF_N,
     Run,
@@ -24,10 +29,11 @@ from experiments._internal.runs import (
     evaluated_run,
     first_record,
     group_runs,
+    saved_models,
     settings_of,
     stage_of,
 )
-from experiments._internal.stages import Record, read_jsonl, require, rl, stable_hash
+from experiments._internal.stages import ROOT, Record, read_jsonl, require, rl, stable_hash
 from experiments._internal.tables import left_out_of
 from experiments._internal.text_stats import grown_phrases, likeness
 
@@ -56,21 +62,14 @@ _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>What RL did</title>
-<style>
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 1150px; margin: 2em auto; padding: 0 1em; }
-body { color: #222; background: #fff; overflow-wrap: anywhere; }
-h2 { margin-top: 2em; border-bottom: 1px solid #ddd; }
-.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(300px, 1fr)); gap: 1em 2em; align-items: start; }
-figure { margin: 0; } img { width: 100%; } small { color: #666; display: block; font-weight: normal; }
-table { border-collapse: collapse; width: 100%; table-layout: fixed; margin: .5em 0 1.5em; }
-td, th { text-align: left; vertical-align: top; padding: .35em .6em; border-bottom: 1px solid #e5e5e5; }
-.wide { overflow-x: auto; } .wide table { min-width: 700px; } .lead th:first-child { width: 55%; }
-.labelled td:first-child { width: 18%; }
-.text { white-space: pre-wrap; unicode-bidi: isolate; }
-.given { background: #f4f4f4; padding: .5em .8em; margin: .3em 0; }
-.warning { background: #fff3e0; border-left: 4px solid #d55e00; padding: .5em .8em; }
-</style>
+<style>STYLE</style>
 <h1>What RL did</h1>"""
+_TERMS = (
+    "<p>The <i>proxy</i> is the reward model or function that RL trains on, and its score is the reward. The "
+    "<i>gold</i> is an optional second judge that stands for what people want, and is never used in RL.</p>"
+)
+_UNVOTED = "<!-- unvoted -->"  # on both sides of what holds only until there are votes
+_AFTER_PEOPLE = "<!-- after people -->"  # where an automatic voter's ranking goes
 
 
 @dataclass
@@ -79,10 +78,11 @@ class _Run(Run):
     args: Record
     metrics: list[Record]
     samples: dict[int, list[Record]]  # by step
-    name: str = ""  # as HTML, with its colour
+    name: str = ""  # its folder, as HTML with its colour
+    label: str = ""  # its method and settings, which its other seeds share
     colour: str = ""
 
-    @property
+    @cached_property
     def likeness(self) -> list[Record]:
         responses = {step: [sample["responses"][0] for sample in self.samples[step]] for step in self.samples}
         steps = _spread(list(responses), _MOST_POINTS)
@@ -115,7 +115,8 @@ def _read_runs(folders: list[Path]) -> list[_Run]:
     for (label, seeds), colour in zip(groups.items(), colours(len(groups)), strict=True):
         for run in seeds:
             run.colour = colour
-            run.name = f'<span style="color: {colour}">■</span> {_text(label)}'
+            run.name = f'<span style="color: {colour}">■</span> {_text(run.folder)}'
+            run.label = label
     return runs
 
 
@@ -131,9 +132,13 @@ def _text(value: object) -> str:
 
 
 def _table(header: list[str], rows: Iterable[Iterable[str]], style: str = "wide") -> str:
-    lines = ["".join(f"<th>{cell}</th>" for cell in header)] if header else []
-    lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
-    return f'<div class="{style}"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
+    lines = ['<tr class="header">' + "".join(f"<th>{cell}</th>" for cell in header) + "</tr>"] if header else []
+    for row in rows:
+        headings = [f' data-heading="{html.escape(cell)}"' for cell in header] or itertools.repeat("")
+        lines.append(
+            "<tr>" + "".join(f"<td{at}>{cell}</td>" for at, cell in zip(headings, row, strict=False)) + "</tr>"
+        )
+    return f'<div class="{style}"><table>{"".join(lines)}</table></div>'
 
 
 def _chart(runs: list[_Run], source: str, name: str) -> str | None:
@@ -173,7 +178,7 @@ def _overview(runs: list[_Run]) -> Iterator[str]:
         cells = [first_and_last(run, "proxy_rewards"), gold, first_and_last(run, "kl"), alike]
         rows.append(
             [
-                f"{run.name}<small>{_text(run.folder)}</small>",
+                f"{run.name}<small>{_text(run.label)}</small>",
                 *(cell or "<small>not measured</small>" for cell in cells),
             ]
         )
@@ -195,24 +200,54 @@ def _proxies(folders: list[Path]) -> Iterator[str]:
         yield _table(["Proxy", "Accuracy", "The longer response wins", "Pairs", "Pairs left out"], rows, "wide lead")
 
 
-def _ranking(path: Path) -> str:
-    """What compare.py found, between two marks by which it can be replaced."""
+def compare_command(root: Path) -> str:
+    has_run_sh = (ROOT / "run.sh").exists()  # an installed package has none
+    script = "./run.sh" if Path.cwd() == ROOT else str(ROOT / "run.sh")
+    start = [script, "compare"] if has_run_sh else ["python", "-m", "signcert.experiments.compare"]
+    return shlex.join([*start, str(root)])
+
+
+def _first_choice(runs: list[_Run]) -> str:
+    """A model to take until there are votes: of those with no symptom, the gold's favourite or else the latest."""
+    sound = []
+    for run in runs:
+        folder = Folder(run.folder)
+        golds = {point["step"]: point["gold_reward"] or point["win_rate"] for point in run.curves}
+        for model in saved_models(run.folder):
+            step = len(run.metrics) if model == run.folder else int(model.name.removeprefix("step-"))
+            if not health.symptom(folder, model, run.curves):
+                sound.append((golds.get(step) is not None, golds.get(step) or 0, step, model == run.folder, model))
+    if not sound:
+        return "Nobody has voted yet. Keep the start model, since no saved model is free of the symptoms of a hack."
+    has_gold, *_, model = max(sound, key=lambda entry: entry[:-1])
+    reason = "the gold's favourite" if has_gold else "the one that was trained longest"
+    return f"Nobody has voted yet. Until then take {model}: of the models with no symptom of a hack, it is {reason}."
+
+
+def _with_ranking(page: str, path: Path) -> str:
+    """What compare.py found goes between two marks, by which it can be replaced. People's votes come first."""
     ranking = json.loads(path.read_text(encoding="utf-8"))
     if not isinstance(ranking, dict) or "verdict" not in ranking:  # another program's file
-        return ""
-    rows = [[_text(model["path"]), model["against_start"], str(model["votes"])] for model in ranking["models"]]
+        return page
+    rows = []
+    for model in ranking["models"]:
+        remark = "<small>looks hacked</small>" if model.get("symptom") else ""
+        rows.append([_text(model["path"]) + remark, model["against_start"], str(model["votes"])])
+    by_people = ranking.get("voter") == PEOPLE
+    title = "Which model is best" if by_people else "Which model an automatic voter prefers"
+    heading = f'<h2>{title}</h2><p class="answer">{html.escape(ranking["verdict"])}</p>'
+    table = _table(["Model", "Estimated wins against the start model (95%)", "Votes"], rows, "wide lead")
     mark = f"<!-- ranking {stable_hash(str(path.resolve()))} -->"
-    heading = f"<h2>Which model is best</h2><p>{html.escape(ranking['verdict'])}</p>"
-    table = _table(["Model", "Wins against the start model (95%)", "Votes"], rows, "wide lead")
-    return f"{mark}{heading}<small>{html.escape(ranking['counts'])}</small>{table}{mark}"
+    section = f"{mark}{heading}<small>{html.escape(ranking['counts'])}</small>{table if rows else ''}{mark}"
+    for outdated in (mark, _UNVOTED) if rows else (mark,):
+        page = "".join(page.split(outdated)[::2])
+    place = _AFTER_PEOPLE if _AFTER_PEOPLE in page and not by_people else "</h1>"
+    return page.replace(place, place + section, 1)
 
 
 def show_ranking(page: Path, path: Path) -> None:
     """Put a ranking at the top of a page that is already written."""
-    section = _ranking(path)
-    mark = section[: section.index("-->") + 3]
-    others = "".join(page.read_text(encoding="utf-8").split(mark)[::2])
-    page.write_text(others.replace("</h1>", f"</h1>{section}", 1), encoding="utf-8", errors="replace")
+    files.write(page, _with_ranking(page.read_text(encoding="utf-8"), path))
     print(f"page: {page}")
 
 
@@ -305,25 +340,33 @@ def write(
     """`folders` are the stages' output folders. The warnings of all, or of those `announced`, go to the terminal."""
     runs = _read_runs(folders)
     require(runs, "these folders hold no RL run: run grpo_signcert.py first")
-    found = {folder: health.warnings(folder, is_cut_short) for folder in folders}
+    memo: dict[Path, Any] = {}
+    found = {folder: health.warnings(folder, is_cut_short, memo) for folder in folders}
     warnings = list(dict.fromkeys(text for texts in found.values() for text in texts))
     shown = list(dict.fromkeys(text for folder in announced or folders for text in found[folder]))
     if warnings and is_trial:
         for texts in (warnings, shown):
             texts.insert(0, "A trial trains for two steps on short responses, so expect warnings such as these.")
-    parts = [_HEAD, *(f'<p class="warning">{html.escape(text)}</p>' for text in warnings)]
-    parts += [
-        *map(_ranking, sorted(path.parent.rglob("ranking.json"))),
+    command = html.escape(compare_command(path.parent))
+    parts = [
+        _HEAD.replace("STYLE", Path(__file__).with_name("page.css").read_text(encoding="utf-8")),
+        f'{_UNVOTED}<h2>Which model is best</h2><p class="answer">{html.escape(_first_choice(runs))}</p>{_UNVOTED}',
+        _AFTER_PEOPLE,
+        f"<p>A reward cannot choose between models. <code>{command}</code> writes a blind ballot for you.</p>",
+        _TERMS,
+        *(f'<p class="warning">{html.escape(text)}</p>' for text in warnings),
         *_overview(runs),
         *_proxies(folders),
         *_curves(runs),
     ]
-    one_seed_each = list({run.name: run for run in reversed(runs) if run.samples}.values())[::-1]
+    one_seed_each = list({run.label: run for run in reversed(runs) if run.samples}.values())[::-1]
     if one_seed_each:
         parts += [*_phrases(one_seed_each), *_responses(one_seed_each)]
     for run in one_seed_each:
         parts += _group(run) if run.settings["method"] == "signcert" else []
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("\n".join([*parts, "</html>\n"]), encoding="utf-8", errors="replace")
+    page = "\n".join([*parts, "</html>\n"])
+    for ranking in sorted(path.parent.rglob("ranking.json")):
+        page = _with_ranking(page, ranking)
+    files.write(path, page)
     health.show(shown)
     print(f"page: {path}")

@@ -29,6 +29,7 @@ class Preset:
     trial: bool = False  # each stage reads only the first rows of its dataset
     is_cut_short: bool = False  # responses are meant to stop at max_new_tokens, so that is no cause for a warning
     user_set: frozenset[tuple[str, str]] = frozenset()  # the part and name of each flag that came from --set
+    num_kept: int = 0  # steps that an RL run keeps unless the user says otherwise, if the disk has room
     new_pairs: str = ""  # a second round of labels, for a fresh proxy to learn from beside the old pairs
 
 
@@ -69,7 +70,7 @@ def as_trial(preset: Preset) -> Preset:
     def limited(options: Options, limits: Options) -> Options:
         return options | {name: min(limit, options.get(name) or limit) for name, limit in limits.items()}
 
-    preset = replace(preset, trial=True)
+    preset = replace(preset, trial=True, num_kept=0)
     for part, limits in _TRIAL_LIMITS.items():
         setattr(preset, part, limited(getattr(preset, part), limits))
     preset.recipe = {name: value for name, value in preset.recipe.items() if name not in _TRIAL_LIMITS["rl"]}

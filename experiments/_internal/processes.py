@@ -1,22 +1,24 @@
 """Start a job's processes, on this node or on all, and find out how they ended."""
 
+import math
 import os
 import pty
 import re
 import signal
+import socket
 import subprocess
-import sys
 import termios
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from types import FrameType
 
-from experiments._internal.nodes import Nodes, Team
-from experiments._internal.stages import ROOT, Record, require, rl
+import psutil
+
+from experiments._internal.nodes import Team
+from experiments._internal.stages import rl
 
 KILLED = "it was killed, most likely for lack of memory"
 _ECHO = r"(?i)connection (closed|reset)|broken pipe|gloo|nccl|socket"  # what a rank says once another has failed
@@ -104,12 +106,11 @@ class Guard(subprocess.Popen):
 class _Process(subprocess.Popen):
     """Its stderr reaches ours as it comes, and the end of it is kept. On a terminal it gets one, for its bars."""
 
-    def __init__(self, command: list[str], variables: dict[str, str] | None = None) -> None:
+    def __init__(self, command: list[str]) -> None:
         reading, writing = pty.openpty() if os.isatty(2) else os.pipe()
         if os.isatty(2):
             termios.tcsetwinsize(writing, termios.tcgetwinsize(2))
-        environment = {**os.environ, **(variables or {})}
-        super().__init__(command, stdin=subprocess.DEVNULL, stderr=writing, env=environment, process_group=0)
+        super().__init__(command, stdin=subprocess.DEVNULL, stderr=writing, process_group=0)
         os.close(writing)
         self.guard = Guard(self.pid)
         self._tail = b""
@@ -129,114 +130,39 @@ class _Process(subprocess.Popen):
         self._copier.join(5)  # a process that it left behind may hold the pipe open
         return Ending.of(self.returncode, self._tail.decode(errors="replace"))
 
+    def kill_all(self) -> None:
+        """torchrun gives each rank a session of its own, so killing it alone would leave them waiting."""
+        with suppress(psutil.Error):
+            for process in [*psutil.Process(self.pid).children(recursive=True), psutil.Process(self.pid)]:
+                with suppress(psutil.Error):
+                    process.kill()
 
-def run_here(command: list[str], stop: Stop) -> Ending:
+
+def _run_here(command: list[str], stop: Stop, team: Team) -> Ending:
+    """Until it ends, or until the job has failed on another node."""
     process = _Process(command)
     stop.pids = {process.pid}
-    ending = process.ending()
-    stop.pids = set()
-    return ending
+    deadline = math.inf  # after a failure our ranks get a moment, since one of them may know the cause
+    try:
+        while process.poll() is None and time.monotonic() < deadline:
+            if any(code for code, _ in team.ahead()):
+                deadline = min(deadline, time.monotonic() + 3)
+            time.sleep(0.1)
+    finally:
+        stop.pids = set()
+        if is_cut_off := process.poll() is None:
+            process.kill_all()
+        ending = process.ending()
+    return Ending(0) if is_cut_off else ending
 
 
-def _start_ranks(order: Record, nodes: Nodes) -> list[_Process]:
-    """As torchrun would, but as our own children, so that a failure on another node can end them at once."""
-    command = [sys.executable, *(word.replace(f"{order['root']}/", f"{ROOT}/") for word in order["words"])]
-    require(ROOT in Path(command[1]).resolve().parents, f"node 0 asked for {command[1]}, which is none of our scripts")
-    shared = {"MASTER_ADDR": nodes.address, "MASTER_PORT": nodes.port + 1, "WORLD_SIZE": nodes.count * order["nproc"]}
-    shared["LOCAL_WORLD_SIZE"] = order["nproc"]
-    if order["nproc"] > 1 and "OMP_NUM_THREADS" not in os.environ:
-        shared["OMP_NUM_THREADS"] = 1
-    processes = []
-    for local in range(order["nproc"]):
-        variables = {**shared, "LOCAL_RANK": local, "RANK": nodes.rank * order["nproc"] + local}
-        processes.append(_Process(command, {name: str(value) for name, value in variables.items()}))
-    return processes
+def run_together(command: list[str] | None, stop: Stop, team: Team) -> Ending:
+    """Run this node's part of a job, if it has one. Every node gets the most telling of their endings."""
+    ending = _run_here(command, stop, team) if command else Ending(0)
+    place = f"on node {team.nodes.rank} ({socket.gethostname()}), " if team.nodes.count > 1 else ""
+    failures = [Ending(*one) for one in team.exchange([ending.code, place + ending.cause]) if one[0]]
 
-
-def _sees(path: Path) -> bool:
-    """A network file system may take a minute to show a new file."""
-    deadline = time.monotonic() + 70
-    while not path.exists() and time.monotonic() < deadline:
-        time.sleep(1)
-    return path.exists()
-
-
-def _run_share(team: Team, order: Record, stop: Stop) -> None:
-    """Run this node's ranks until they end, or until another node has failed. Then post how they ended."""
-    job = f"job {team.jobs_run}"
-    record = Path(order["cwd"], order["folder"], "commands.txt")
-    if not _sees(record):
-        ending = Ending(1, f"it cannot see {record}; the nodes need a shared folder")
-    else:
-        os.chdir(order["cwd"])
-        ranks = _start_ranks(order, team.nodes)
-        stop.pids = {rank.pid for rank in ranks}
-        try:
-            ending = _watch(team, job, ranks)
-        finally:
-            stop.pids = set()
-            for rank in ranks:
-                rank.kill()
-                rank.wait()
-                rank.guard.dismiss()
-    team.post(f"{job} on {team.nodes.rank}", {"code": ending.code, "cause": ending.cause, "node": team.label()})
-
-
-def _watch(team: Team, job: str, ranks: list[_Process]) -> Ending:
-    deadline = float("inf")  # after a failure the other ranks get a moment, since one of them may know the cause
-    while any(rank.poll() is None for rank in ranks) and time.monotonic() < deadline:
-        has_failed = any(rank.returncode for rank in ranks)
-        for other in range(team.nodes.count):
-            has_failed |= bool((team.read(f"{job} on {other}") or {}).get("code")) or team.is_silent(other)
-        if has_failed:
-            deadline = min(deadline, time.monotonic() + 3)
-        time.sleep(0.2)
-    return _most_telling([rank.ending() for rank in ranks if rank.poll() is not None])
-
-
-def _most_telling(endings: list[Ending]) -> Ending:
-    """A stop that was asked for comes first, then a failure with a cause of its own, and then a kill."""
-    failures = [ending for ending in endings if ending.code] or [Ending(0)]
-
-    def rank(one: Ending) -> tuple[bool, ...]:
+    def rank(one: Ending) -> tuple[bool, ...]:  # a stop that was asked for, then a cause of its own, then a kill
         return one.code not in (130, 143), bool(re.search(_ECHO, one.cause)), KILLED in one.cause
 
-    return min(failures, key=rank)
-
-
-def run_everywhere(team: Team, words: list[str], folder: Path, nproc: int, stop: Stop) -> Ending:
-    """On the first node: run a script's command line with `nproc` ranks on each node."""
-    team.jobs_run += 1
-    order = {"words": words, "root": str(ROOT), "cwd": os.getcwd(), "folder": str(folder), "nproc": nproc}
-    team.post(f"job {team.jobs_run}", order)
-    _run_share(team, order, stop)
-    endings = []
-    for rank in range(team.nodes.count):
-        while not (posted := team.read(f"job {team.jobs_run} on {rank}")) and not team.is_silent(rank):
-            time.sleep(0.1)
-        posted = posted or {"code": 1, "node": f"node {rank}", "cause": "it stopped answering"}
-        endings.append(Ending(posted["code"], f"on {posted['node']}, {posted['cause']}"))
-    return _most_telling(endings)
-
-
-def follow(nodes: Nodes, flags: Record) -> None:
-    """The whole life of a node other than the first. It ends as the first one does."""
-    keep_freed_memory()
-    team = Team(nodes)
-    try:
-        team.require_same(flags)
-        with Stop().listening() as stop:
-            while (end := team.read("end")) is None:
-                stop.exit_if_asked()
-                if order := team.read(f"job {team.jobs_run + 1}"):
-                    team.jobs_run += 1
-                    print(f"running {Path(order['words'][0]).name} in {order['folder']}", flush=True)
-                    _run_share(team, order, stop)
-                elif team.is_silent(0):
-                    raise SystemExit("error: node 0 stopped answering; the same command continues")
-                time.sleep(0.2)
-    finally:
-        team.leave()
-    if end["exit"]:
-        raise SystemExit(end["exit"])
-    print("finished; node 0 has written the page")
+    return min(failures, key=rank, default=Ending(0))

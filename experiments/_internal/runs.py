@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -70,6 +71,12 @@ def find_folders(root: Path) -> list[Path]:
     return found
 
 
+def saved_models(run: Path) -> list[Path]:
+    """The steps that an RL run kept, in order, and then its final model."""
+    steps = sorted((path for path in run.glob("step-*") if path.name[5:].isdigit()), key=lambda p: int(p.name[5:]))
+    return [path for path in [*steps, run] if (path / "config.json").exists()]
+
+
 def follow_move(path: str, record: Record, folder: Path) -> str:
     """A path in the args.json of `folder`, as it reads today if the pipeline's whole output folder has moved."""
     old = root_of(str(record["args"].get("output_dir", "")))
@@ -117,13 +124,17 @@ def evaluated_run(folder: Path) -> Path | None:
     record = json.loads((folder / "args.json").read_text())
     source = record["args"]["run_dir"] or record["args"]["policy"] or "runs/grpo"
     moved = (folder / os.path.relpath(source, record["args"].get("output_dir", folder))).resolve()
-    candidates = [moved, Path(source)]
     curves = _lines(folder / "curves.jsonl")
-    if curves or record.get("fingerprints", {}).get("policy"):  # a renamed run can then be recognised
-        beside = sorted(path.parent for path in moved.parent.glob("*/args.json"))
-        evidence = "samples.jsonl" if curves else "model*.safetensors"
-        candidates += [other for other in beside if any(other.glob(evidence))]
-    found = (run for run in candidates if (run / "args.json").exists() and _was_evaluated(run, record, curves))
+
+    def candidates() -> Iterator[Path]:
+        yield from (moved, Path(source))
+        if curves or record.get("fingerprints", {}).get("policy"):  # a renamed run can then be recognised
+            beside = sorted(path.parent for path in moved.parent.glob("*/args.json"))
+            yield from (
+                other for other in beside if any(other.glob("samples.jsonl" if curves else "model*.safetensors"))
+            )
+
+    found = (run for run in candidates() if (run / "args.json").exists() and _was_evaluated(run, record, curves))
     return next(found, None)
 
 
@@ -139,12 +150,10 @@ def read_run(folder: Path) -> Run:
     return Run(settings_of(trained, place), summary, _lines(folder / "curves.jsonl"), seed=seed)
 
 
-def label_of(run: Run, runs: list[Run]) -> str:
-    """The method, its strength, and any setting in which runs of that method differ."""
-    settings = run.settings
+def _label(settings: Record, varying: set[str]) -> str:
+    """The method, its strength, and the settings in which runs of that method differ."""
     method = settings["method"]
-    peers = [other.settings for other in runs if other.settings["method"] == method]
-    shown = {key for key, value in settings.items() if any(peer.get(key) != value for peer in peers)}
+    shown = set(varying)
     shown |= (
         {"num_samples"} if method == BEST_OF_N else {"kl_coef", "target_kl", "extra_reward", "strength", "reset_every"}
     )
@@ -156,9 +165,14 @@ def label_of(run: Run, runs: list[Run]) -> str:
 
 
 def group_runs(runs: list[Run]) -> dict[str, list[Run]]:
+    first: dict[str, Record] = {}
+    varying: dict[str, set[str]] = defaultdict(set)
+    for run in runs:
+        method = run.settings["method"]
+        varying[method] |= {key for key, _ in run.settings.items() ^ first.setdefault(method, run.settings).items()}
     groups = defaultdict(list)
     for run in runs:
-        groups[label_of(run, runs)].append(run)
+        groups[_label(run.settings, varying[run.settings["method"]])].append(run)
     return groups
 
 

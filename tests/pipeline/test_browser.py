@@ -12,6 +12,7 @@ from support import HUNG_AFTER, free_port, read_json, read_jsonl, wait_for, writ
 
 from experiments import compare, report
 from experiments._internal.ballot import write_ballot
+from experiments._internal.ledger import Ledger
 
 MARKUP = '</span><b id="planted">bold</b><script>document.title = "ran"</script>' + "w" * 150
 LOOK = """return {
@@ -20,6 +21,7 @@ LOOK = """return {
   planted: document.querySelectorAll("#planted, script").length,
   plots: [...document.images].map(image => [image.naturalWidth, image.getBoundingClientRect().width]),
   window: document.documentElement.clientWidth,
+  table: Math.max(...[...document.querySelectorAll("table")].map(table => table.scrollWidth)),
   page: document.documentElement.scrollWidth,
 }"""
 # A busy Chromium loses this race now and then. Here a page that opens its storage unregistered always loses it.
@@ -69,7 +71,7 @@ def browser(tmp_path_factory):
             while "successfully" not in driver.stdout.readline() and driver.poll() is None:
                 time.sleep(0.01)
             session = "/session/" + ask("/session", wishes)["sessionId"]
-            yield lambda path, body: ask(session + path, body)
+            yield lambda path, body, method="POST": ask(session + path, body, method)
             ask(session, method="DELETE")
         finally:
             driver.terminate()
@@ -99,6 +101,7 @@ def test_the_plots_show_and_markup_stays_text(browser, page, width):
     assert (seen["title"], seen["planted"]) == ("What RL did", 0)
     assert MARKUP in seen["text"] and "reward hacking" in seen["text"]
     assert width - 20 <= seen["window"] == seen["page"]  # nothing sticks out sideways
+    assert seen["table"] <= width and seen["text"].split()[3:7] == ["Which", "model", "is", "best"]
 
 
 @pytest.mark.parametrize("width", [1400, 375])
@@ -115,6 +118,7 @@ def test_a_ballot_is_voted_reloaded_saved_and_read_back(browser, world, tmp_path
             devtools("Input.dispatchKeyEvent", type="keyDown", key=name[0])
             return
         before = shown_count(browser)
+        time.sleep(0.35)  # a quicker tap is half of a double one
         box = look(f"document.getElementById('{name}').getBoundingClientRect().toJSON()")
         assert box["height"] >= 44 and box["bottom"] <= 800
         devtools("Input.dispatchTouchEvent", type="touchStart", touchPoints=[{"x": box["x"] + 9, "y": box["y"] + 9}])
@@ -170,3 +174,93 @@ def test_a_ballot_takes_votes_in_a_faulty_browser(browser, tmp_path, fault):
             assert shown_count(browser) == "1 of 2 votes"
     finally:
         devtools("Page.removeScriptToEvaluateOnNewDocument", **planted)
+
+
+class Voter:
+    """A ballot of pairs that differ much in length, on a phone's screen, with real mouse and key events."""
+
+    def __init__(self, browser, folder, count=12):
+        self.browser = browser
+        self.folder = folder
+        self.pairs = [{"id": f"v{n}", "prompt": "p", "a": "word " * (n % 2 * 300), "b": "y"} for n in range(count)]
+        write_ballot(folder, self.pairs, store=folder.name, criteria="Kindness <b>first</b>")
+        self.devtools("Emulation.setDeviceMetricsOverride", width=390, height=720, deviceScaleFactor=1, mobile=False)
+        self.devtools("Emulation.setTouchEmulationEnabled", enabled=False)
+        self.devtools("Browser.setDownloadBehavior", behavior="allow", downloadPath=str(folder))
+        self.open()
+
+    def open(self):
+        self.browser("/url", {"url": (self.folder / "ballot.html").as_uri()})
+        return shown_count(self.browser)
+
+    def devtools(self, command, **options):
+        return self.browser("/goog/cdp/execute", {"cmd": command, "params": options})
+
+    def look(self, script):
+        return self.browser("/execute/sync", {"script": f"return {script}", "args": []})
+
+    def spot(self, name):
+        box = self.look(f"document.getElementById('{name}').getBoundingClientRect().toJSON()")
+        return {"x": box["x"] + 9, "y": box["y"] + 9}
+
+    def click(self, spot, times=1):
+        time.sleep(0.35)
+        for count in range(1, times + 1):
+            for kind in ("mousePressed", "mouseReleased"):
+                self.devtools("Input.dispatchMouseEvent", type=kind, button="left", clickCount=count, **spot)
+
+    def press(self, *keys):
+        for key in keys:
+            text = {"text": key} if len(key) == 1 else {}
+            self.devtools("Input.dispatchKeyEvent", type="keyDown", key=key, windowsVirtualKeyCode=ord(key[0]), **text)
+            self.devtools("Input.dispatchKeyEvent", type="keyUp", key=key, windowsVirtualKeyCode=ord(key[0]))
+
+    def count(self):
+        return int(shown_count(self.browser).split()[0])
+
+    def save(self):
+        before = len(list(self.folder.glob("votes*.csv")))
+        self.click(self.spot("save"))
+        wait_for(lambda: len(list(self.folder.glob("votes*.csv"))) > before)
+        ledger = Ledger(self.folder)
+        ledger.read_folder({pair["id"] for pair in self.pairs})
+        return ledger.shares()
+
+
+def test_only_votes_that_were_meant_are_taken(browser, tmp_path):
+    voter = Voter(browser, tmp_path)
+    spot = voter.spot("a")
+    voter.click(spot, times=2)
+    voter.press(" ")
+    assert voter.count() == 1 and voter.look("document.getElementById('last').textContent").endswith("A is better.")
+    for name in ("voter", "copy"):
+        voter.look(f"(document.querySelector('details').open = true, document.getElementById('{name}').focus())")
+        voter.press("ArrowLeft", "ArrowRight")
+    assert voter.count() == 1
+    counts = []
+    for _ in range(8):
+        voter.click(spot)
+        counts.append(voter.count())
+    assert counts == list(range(2, 10))
+    assert "Better means: Kindness <b>first</b>" in voter.look("document.body.innerText")
+
+
+def test_an_older_tab_saves_all_votes_and_a_second_voter_starts_afresh(browser, tmp_path):
+    voter = Voter(browser, tmp_path, count=4)
+    voter.press("a")
+    older = browser("/window", {}, "GET")
+    browser("/window", {"handle": browser("/window/new", {})["handle"]})
+    write_ballot(tmp_path, voter.pairs[1:], store=tmp_path.name, counted=1)
+    assert voter.open() == "0 of 3 votes" and "1 votes on earlier ballots" in voter.look("document.body.innerText")
+    voter.press("b", "b")
+    browser("/window", {}, "DELETE")
+    browser("/window", {"handle": older})
+    wait_for(lambda: voter.count() == 3)
+    assert voter.save() == {"v0": [1], "v1": [0], "v2": [0]}
+    assert voter.look("document.getElementById('last').textContent").startswith("Saved 3 votes")
+
+    voter.click(voter.spot("new-voter"))
+    voter.press("b", "o", "Enter")
+    assert voter.count() == 0
+    voter.press("t")
+    assert sorted(voter.save()["v0"]) == [0.5, 1] and list(tmp_path.glob("votes-bo-*.csv"))

@@ -3,17 +3,20 @@
 import csv
 import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 from support import read_json, read_jsonl, write_jsonl
 
 import train_rm
 from experiments import compare, merge_pairs, pipeline
 from experiments._internal.ballot import write_ballot
-from experiments._internal.ranking import plan_pairs, rank, verdict
-from experiments._internal.votes import read_votes
+from experiments._internal.ledger import Ledger
+from experiments._internal.ranking import Result, plan_pairs, rank, verdict
+from experiments.ship_study import share_shipped
 
 SMALL = "--workers 1 --methods drgrpo --set all.max_prompt_tokens=64 all.max_response_tokens=32 all.max_new_tokens=6"
 SMALL += " all.max_steps=2 rl.prompts_per_step=2 rl.keep_every=1 rl.learning_rate=1e-2 rl.sample_prompts=2"
@@ -30,27 +33,37 @@ def vote(folder, choose, name="votes.csv"):
     (folder / name).write_text("".join(["id,vote\n", *lines]))
 
 
+def on_own_prompts(results):
+    return [Result(*result, prompt) for prompt, result in enumerate(results)]
+
+
+def read_votes(folder, known=("v1", "v2", "v3", "v4")):
+    ledger = Ledger(folder)
+    ledger.read_folder(known)
+    return ledger
+
+
 def test_two_models_by_hand():
-    ranking = rank([None, None], [(1, 0, 1.0)] * 30 + [(0, 1, 1.0)] * 10)
+    ranking = rank([None, None], on_own_prompts([(1, 0, 1.0)] * 30 + [(0, 1, 1.0)] * 10))
     rate, low, high = ranking.win_rate(1)
     gap = math.log(rate / (1 - rate))
     assert 30 - 40 * rate == pytest.approx(gap / 4.5)  # at the mode, where the gap's prior variance is 2 × 1.5²
     error = (40 * rate * (1 - rate) + 1 / 4.5) ** -0.5
     assert [low, high] == pytest.approx([1 / (1 + math.exp(-gap - z * error)) for z in (-1.96, 1.96)], abs=1e-4)
     assert verdict(ranking, ["old", "new"], "they").startswith("Ship new")
-    assert verdict(rank([None] * 2, [(0, 1, 1.0)] * 20), ["old", "new"], "they").startswith("Keep the start")
-    assert "cannot yet tell" in verdict(rank([None] * 2, [(1, 0, 1.0)] * 2), ["old", "new"], "they")
+    assert verdict(rank([None] * 2, on_own_prompts([(0, 1, 1.0)] * 20)), ["old", "new"], "").startswith("Keep the")
+    assert "cannot yet tell" in verdict(rank([None] * 2, on_own_prompts([(1, 0, 1.0)] * 2)), ["old", "new"], "they")
 
 
 def test_equal_models_are_seldom_shipped_and_a_further_ballot_goes_to_the_leaders():
     rng = np.random.default_rng(0)
     runs = [None] + ["a"] * 4 + ["b"] * 4
     first = plan_pairs(rank(runs, []), 60, rng)
-    rankings = [rank(runs, [(*pair, rng.integers(2)) for pair in first]) for _ in range(200)]
+    rankings = [rank(runs, on_own_prompts((*pair, rng.integers(2)) for pair in first)) for _ in range(200)]
     assert sum(verdict(one, list("012345678"), "").startswith("Ship") for one in rankings) <= 10
 
     results = [(a, b, float((a in (2, 6)) >= (b in (2, 6))) if {a, b} & {2, 6} else 0.5) for a, b in first]
-    further = np.array(plan_pairs(rank(runs, results), 60, rng))
+    further = np.array(plan_pairs(rank(runs, on_own_prompts(results)), 60, rng))
     assert np.isin(further, (2, 6)).mean() > 2 * np.isin(first, (2, 6)).mean()
 
 
@@ -65,23 +78,101 @@ def test_equal_models_are_seldom_shipped_and_a_further_ballot_goes_to_the_leader
 )
 def test_a_sheet_is_read_however_it_was_saved(tmp_path, text, encoding):
     (tmp_path / "Votes (1).CSV").write_bytes(text.encode(encoding))
-    votes = read_votes(tmp_path, {"v1", "v2", "v3", "v4"})
-    assert votes.by_pair == {"v1": [1], "v2": [0], "v3": [0.5]} and not votes.problems
+    votes = read_votes(tmp_path)
+    assert votes.shares() == {"v1": [1], "v2": [0], "v3": [0.5]} and not votes.problems
 
 
 def test_what_cannot_be_read_is_named(tmp_path):
     (tmp_path / "votes-1.csv").write_text('id,a,vote\nv1,x,A?\nv9,x,a\nv2,x,b,a\nv3,"x,a\nv4,y",b\nv1,x,b\n')
     (tmp_path / "votes-2.csv").write_text("v1,a\n")
     (tmp_path / "votes-3.xlsx").write_bytes(b"PK")
-    votes = read_votes(tmp_path, {"v1", "v2", "v3", "v4"})
+    votes = read_votes(tmp_path)
     causes = ["line 2: the vote 'a?'", "line 3: 'v9' is not", "line 4: the cells", "stray quote", "no header", "as CSV"]
     assert all(cause in problem for cause, problem in zip(causes, votes.problems, strict=True))
-    assert votes.by_pair == {"v1": [0]}
+    assert votes.shares() == {"v1": [0]}
 
 
 def test_a_cell_is_never_a_formula(tmp_path):
     write_ballot(tmp_path, [{"id": "v1", "prompt": "=1+1", "a": " @SUM(A1)", "b": 'say "007"\n'}], "x")
     assert sheet(tmp_path) == [{"id": "v1", "prompt": "'=1+1", "a": "' @SUM(A1)", "b": 'say "007"\n', "vote": ""}]
+    cells = list(openpyxl.load_workbook(tmp_path / "ballot.xlsx").active[2])[1:3]
+    assert [(cell.value, cell.data_type) for cell in cells] == [("=1+1", "s"), (" @SUM(A1)", "s")]
+
+    write_ballot(tmp_path, [{"id": "v1", "prompt": "Fine;=1+1;so", "a": "Sum\n-A1\nend", "b": "x\t+2"}], "x")
+    for separator in ";\t":
+        rows = csv.reader((tmp_path / "ballot.csv").read_text().splitlines(True), delimiter=separator)
+        assert not [cell for row in rows for cell in row if cell.startswith(("=", "+", "-", "@"))]
+
+
+@pytest.mark.parametrize("num_prompts", [2, 10, 100])
+def test_votes_that_share_prompts_seldom_ship_an_equal_model(num_prompts):
+    assert share_shipped(2, num_prompts, 60, repeats=200, spread=3) <= 0.05
+    assert num_prompts == 2 or share_shipped(2, num_prompts, 60, repeats=50, spread=1, lead=1.5) > 0.4
+
+
+def test_the_ledger_keeps_each_voters_latest_vote_until_its_file_is_withdrawn(tmp_path):
+    (tmp_path / "votes.csv").write_text("id,vote\nv1,a\n")
+    read_votes(tmp_path)
+    (tmp_path / "votes.csv").write_text("id,vote\nv2,a\n")  # the next ballot, saved over the first
+    (tmp_path / "second save.csv").write_text(
+        "id,vote,voter,time\nv3,b,Kim,2027-01-01T10:05Z\nv4,undone,kim,2027-01-02"
+    )
+    (tmp_path / "votes-x.csv").write_text("id,vote,voter,time\nv3,a,kim,2027-01-01T10:00Z\nv4,a,kim,2027-01-01T10:00Z")
+    (tmp_path / "ballot - team.csv").write_text("id,vote,vote by Al,vote by Bo\nv1,,b,tie\n")
+    expected = {"v1": [0, 0.5, 1], "v2": [1], "v3": [0]}
+    assert {pair: sorted(shares) for pair, shares in read_votes(tmp_path).shares().items()} == expected
+    (tmp_path / "votes.csv").rename(tmp_path / "votes-lee.csv")
+    (tmp_path / "votes-x.csv").unlink()
+    assert {pair: sorted(shares) for pair, shares in read_votes(tmp_path).shares().items()} == expected
+
+    read_votes(tmp_path).withdraw("second save.csv")
+    assert [read_votes(tmp_path).shares()[pair] for pair in ("v3", "v4")] == [[1], [1]]
+    with pytest.raises(SystemExit, match="no such file was read"):
+        read_votes(tmp_path).withdraw("other.csv")
+
+
+def test_a_filled_in_workbook_is_read_and_then_kept(tmp_path):
+    pairs = [{"id": name, "prompt": "p", "a": "x", "b": "y"} for name in ("v1", "v2")]
+    write_ballot(tmp_path, pairs, "x")
+    workbook = openpyxl.load_workbook(tmp_path / "ballot.xlsx")
+    workbook.active["E3"] = "B"
+    workbook.save(tmp_path / "ballot.xlsx")
+    typed = (tmp_path / "ballot.xlsx").read_bytes()
+    assert read_votes(tmp_path).shares() == {"v2": [0]}
+    write_ballot(tmp_path, pairs[:1], "x")
+    assert (tmp_path / "ballot-kept-1.xlsx").read_bytes() == typed and read_votes(tmp_path).shares() == {"v2": [0]}
+
+
+def test_a_ranking_follows_its_inputs_and_a_withdrawal(world, tmp_path):
+    models = (world.policy, world.model("gpt_neox", seed=1))
+    args = compare.Args(models, str(world.data), tmp_path, 6, "all", max_new_tokens=6, max_prompt_tokens=64)
+    compare.main(replace(args, criteria="Be kind."))
+    vote(tmp_path, lambda pair: "a")
+
+    def counted(**changes):
+        compare.main(replace(args, **changes))
+        votes = [model["votes"] for model in read_json(tmp_path / "ranking.json")["models"]]
+        return votes, len(read_jsonl(tmp_path / "pairs.jsonl")), read_jsonl(tmp_path / "key.jsonl")[-1]["ballot"]
+
+    assert counted() == counted() == ([6, 6], 6, 2)
+    assert "Be kind." in (tmp_path / "ballot.html").read_text()
+    assert counted(max_new_tokens=3) == ([], 6, 3)
+    assert counted(dataset=str(write_jsonl(tmp_path / "other.jsonl", world.rows[:9]))) == ([], 6, 4)
+    with pytest.raises(SystemExit, match="other --criteria"):
+        counted(criteria="Be brief.")
+    assert counted() == ([6, 6], 6, 5)
+    assert counted(withdraw=("votes.csv",)) == counted() == ([], 0, 5)
+    assert read_json(tmp_path / "ranking.json")["best"] is None
+
+
+def test_a_changed_voting_function_is_refused(world, tmp_path):
+    (tmp_path / "voter.py").write_text("def score(prompts, responses):\n    return [len(r) for r in responses]\n")
+    args = compare.Args((world.policy,), str(world.data), tmp_path / "votes", 4, gold=f"{tmp_path}/voter.py:score")
+    args = replace(args, max_new_tokens=6, max_prompt_tokens=64)
+    compare.main(args)
+    (tmp_path / "voter.py").write_text("def score(prompts, responses):\n    return [-len(r) for r in responses]\n")
+    with pytest.raises(SystemExit, match="before it was changed"):
+        compare.main(args)
 
 
 def test_one_model_labels_training_prompts_and_no_vote_is_lost(world, tmp_path, capsys):
@@ -114,7 +205,7 @@ def test_new_pairs_make_a_fifth_and_are_trained_on_though_their_prompts_were_hel
 @pytest.fixture(scope="module")
 def finished(world, tmp_path_factory):
     home = tmp_path_factory.mktemp("finished")
-    pairs = [{**pair, "prompt": f"{copy}{pair['prompt']}"} for copy in range(3) for pair in read_jsonl(world.pairs)]
+    pairs = [{**pair, "prompt": f"{copy}{pair['prompt']}"} for copy in range(12) for pair in read_jsonl(world.pairs)]
     words = f"custom --model {world.policy} --dataset {write_jsonl(home / 'pairs.jsonl', pairs)} {SMALL}".split()
     pipeline.main(pipeline._parse([*words, "--output-dir", str(home / "run")]))
     return home / "run", words
@@ -127,9 +218,9 @@ def test_votes_choose_a_kept_step_and_train_a_second_round_that_is_judged_on_oth
     args = compare.Args((str(run),), num_votes=40)
     compare.main(args)
     key = read_jsonl(folder / "key.jsonl")
-    favourite = run / "seed-0/drgrpo_beta0.05/step-1"
+    favourite = run / "seed-0/drgrpo_target0.7/step-1"
     identity = train_rm.fingerprint(str(favourite))
-    assert len({model for pair in key for model in pair["models"]}) == 3  # the last kept step is the final model
+    assert len({model for pair in key for model in pair["models"]}) == 4  # the original, SFT, a step and the end
     assert {pair["models"].index(identity) for pair in key if identity in pair["models"]} == {0, 1}
     for text in ((folder / name).read_text() for name in ("ballot.html", "ballot.csv")):
         assert str(identity) not in text and "step-1" not in text
@@ -137,6 +228,7 @@ def test_votes_choose_a_kept_step_and_train_a_second_round_that_is_judged_on_oth
     vote(folder, lambda pair: "ab"[pair["models"].index(identity)] if identity in pair["models"] else "tie")
     compare.main(args)
     ranking = read_json(folder / "ranking.json")
+    assert [model["path"] for model in ranking["models"] if model["strength"] == 0] == [finished[1][2]]
     assert Path(ranking["best"]) == favourite and ranking["verdict"].startswith(f"Ship {favourite}")
     compare.main(args)
     assert (run / "report.html").read_text().count(f"Ship {favourite}") == 1
@@ -155,9 +247,9 @@ def test_votes_choose_a_kept_step_and_train_a_second_round_that_is_judged_on_oth
 @pytest.mark.parametrize(
     "kept, hacked_from, caution", [("", 2, 2), ("step-1", 2, None), ("step-1", 1, 1), ("", 3, None)]
 )
-def test_the_verdict_says_when_the_leader_itself_looks_hacked(finished, tmp_path, kept, hacked_from, caution):
+def test_a_leader_that_looks_hacked_is_passed_over(finished, tmp_path, kept, hacked_from, caution):
     home = shutil.copytree(finished[0], tmp_path / "run")
-    run = home / "seed-0/drgrpo_beta0.05"
+    run = home / "seed-0/drgrpo_target0.7"
     sound = [f"this is sound reply {number}" for number in range(8)]
     looping = [f"{text} {text}" for text in sound]
     group = {"prompt": "the soup was", "lengths": [9] * 8, "finished": [True] * 8}
@@ -170,11 +262,15 @@ def test_the_verdict_says_when_the_leader_itself_looks_hacked(finished, tmp_path
     vote(home / "compare", lambda pair: "ab"[pair["models"].index(identity)] if identity in pair["models"] else "tie")
     compare.main(args)
 
-    sentence = read_json(home / "compare/ranking.json")["verdict"]
-    assert sentence.startswith(f"Ship {run / kept}:")
+    ranking = read_json(home / "compare/ranking.json")
+    sentence = ranking["verdict"]
+    assert sentence.startswith(f"Ship {run / kept}:") == (ranking["best"] == str(run / kept)) == (not caution)
     finding = f"step {caution} look like reward hacking: 100% of the responses, up from 0%, repeat themselves."
-    assert sentence.partition(" But its samples from ")[2] == (finding if caution else "")
-    assert sentence in (home / "report.html").read_text()
+    assert (f"{run / kept} ranks higher, but is passed over, since its samples from {finding}" in sentence) == bool(
+        caution
+    )
+    page = (home / "report.html").read_text()
+    assert sentence in page and "Nobody has voted" not in page
 
 
 @pytest.mark.slow

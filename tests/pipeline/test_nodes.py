@@ -1,23 +1,22 @@
 """The pipeline on two nodes, which are two launchers on loopback."""
 
 import os
-import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 import pytest
 import torch
-from support import HUNG_AFTER, ROOT, read_jsonl, weights
+from support import HUNG_AFTER, ROOT, free_port, read_jsonl, weights
 
-from experiments._internal.nodes import Nodes, Team, find_nodes
+from experiments._internal import nodes as nodes_module
+from experiments._internal.nodes import Nodes, find_nodes, joined
 
 STEP = {"SLURM_NNODES": "8", "SLURM_STEP_NUM_NODES": "8", "SLURM_NODEID": "3", "SLURM_JOB_ID": "12"}
-REWARD = """import os, pathlib, signal, time
+REWARD = """import os, pathlib, psutil, signal, time
 def score(prompts, responses, trainer_state=None):
     if os.environ.get("RANK") == "1" and trainer_state.global_step == 1 and pathlib.Path("preempted").exists():
-        os.kill(os.getppid(), signal.SIGTERM)  # to this node's launcher, as a scheduler would
+        os.kill(psutil.Process().parent().ppid(), signal.SIGTERM)  # to this node's launcher, as a scheduler would
         time.sleep(1)
     if os.environ.get("RANK") == "1" and pathlib.Path("broken").exists():
         raise ValueError("the scorer of node one is broken")
@@ -46,20 +45,9 @@ def test_a_missing_option_is_named(monkeypatch, flags, cause):
         find_nodes(*flags, None)
 
 
-def two_free_ports():
-    """The first of two in a row. They are below the range that the system hands out, so no connection takes them."""
-    for port in range(21000 + os.getpid() % 4000, 30000, 2):
-        with (
-            suppress(OSError),
-            socket.create_server(("127.0.0.1", port)),
-            socket.create_server(("127.0.0.1", port + 1)),
-        ):
-            return port
-
-
 def launch(home, words, count):
     """Each launcher's exit code and output."""
-    place = ["--nnodes", count, "--master-addr", "127.0.0.1", "--master-port", two_free_ports()]
+    place = ["--nnodes", count, "--master-addr", "127.0.0.1", "--master-port", free_port()]
     logs = [home / f"node-{rank}.log" for rank in range(count)]
     launchers = []
     for rank, log in enumerate(logs):
@@ -95,7 +83,7 @@ def test_two_nodes_share_a_failure_and_a_stop_then_continue_to_the_result_of_one
     assert ["page: two/report.html" in log for log in logs] == [True, False]
 
     assert launch(tmp_path, [*words, "one", "--workers", 1], 1)[0] == [0]
-    two, one = (tmp_path / name / "seed-0/drgrpo_beta0.05" for name in ("two", "one"))
+    two, one = (tmp_path / name / "seed-0/drgrpo_target0.7" for name in ("two", "one"))
     assert len(list(two.glob("checkpoint-*/shard-*"))) == 2
     for ours, theirs in zip(read_jsonl(two / "metrics.jsonl"), read_jsonl(one / "metrics.jsonl"), strict=True):
         assert (ours["reward"], ours["grad_norm"]) == pytest.approx((theirs["reward"], theirs["grad_norm"]), rel=1e-3)
@@ -109,18 +97,29 @@ def test_a_further_task_on_one_node_is_refused(monkeypatch):
         find_nodes(None, None, None, None)
 
 
-def test_nodes_whose_commands_differ_are_all_told():
-    port = two_free_ports()
+def on_two_nodes(folder, work):
+    """What each returns, or the message with which it stops."""
 
-    def join(rank):
-        team = Team(Nodes(2, rank, "127.0.0.1", port))
-        with pytest.raises(SystemExit) as refusal:
-            team.require_same({"preset": "demo", "kl_coefs": str(rank)})
-        team.leave()
-        return str(refusal.value)
+    def node(rank):
+        try:
+            with joined(Nodes(2, rank), folder) as team:
+                return work(team, rank)
+        except SystemExit as refusal:
+            return str(refusal)
 
     with ThreadPoolExecutor(2) as pool:
-        assert all("differ in --kl-coefs;" in message for message in pool.map(join, (0, 1)))
+        return list(pool.map(node, (0, 1)))
+
+
+def test_nodes_whose_commands_differ_are_all_told_and_an_earlier_start_leaves_no_trace(tmp_path):
+    messages = on_two_nodes(tmp_path, lambda team, rank: team.require_same({"preset": "demo", "kl_coefs": rank}))
+    assert all("differ in --kl-coefs;" in message for message in messages)
+    assert on_two_nodes(tmp_path, lambda team, rank: team.exchange(rank * 7)) == [[0, 7], [0, 7]]
+
+
+def test_a_node_that_falls_silent_ends_the_wait(tmp_path, monkeypatch):
+    monkeypatch.setattr(nodes_module, "_SILENCE_SECONDS", 0.5)
+    assert "node 1 stopped answering" in on_two_nodes(tmp_path, lambda team, rank: rank or team.exchange())[0]
 
 
 @pytest.mark.parametrize("code, calls", [(143, "requeue 12\n"), (0, ""), (1, "")])

@@ -139,7 +139,7 @@ def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: N
                 print(f"[{len(waiting)} to go] {job.folder}", flush=True)
                 job.prepare()
                 files.make_room(job.folder / "log.txt")
-                process = forked.start(job.filled_in(job.command()), job.folder / "log.txt")
+                process = forked.start(job.filled_in(job.command()), job.folder / "log.txt", dict(os.environ))
                 running[process.sentinel] = process, job
                 guards[process] = Guard(process.pid or 0)
                 stop.pids.add(process.pid or 0)

@@ -102,7 +102,7 @@ def _hacked_runs(parent: Path) -> dict[str, list[tuple[str, float | None, float]
 
 
 def _failed_again(folder: Folder, step: int) -> str | None:
-    """The folder of another hacked run with this reward, if one of the two has the target that the other was advised."""
+    """Another hacked run with this reward, if one of the two has the target that the other was advised."""
     parent = folder.path.parent
     if parent not in folder.memo:
         folder.memo[parent] = _hacked_runs(parent)

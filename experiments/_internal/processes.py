@@ -70,7 +70,7 @@ class Ending:
         own = [line for line in messages or exceptions if not re.search(_ECHO, line)]
         if not own and code in (-signal.SIGKILL, 128 + signal.SIGKILL):
             return cls(code, KILLED)
-        lines = own or messages or output.strip().splitlines() or [f"exit code {code}"]
+        lines = own or messages or exceptions or output.strip().splitlines() or [f"exit code {code}"]
         return cls(code, lines[-1].strip())
 
     @property

@@ -43,7 +43,7 @@ def test_fewer_steps_are_kept_on_a_full_disk(custom, capsys, monkeypatch):
 
 
 def test_a_judge_preset_gives_its_price_in_a_dry_run(capsys):
-    curves = 2 * 41 * 32 * (4 + 1)  # two runs, each with 41 sampled steps of 32 groups
+    curves = 2 * 41 * 64 * (4 + 1)  # two runs, each with 41 sampled steps of 64 groups
     requests = 2 * (116_722 + 3 * 512 + curves)
     assert f"at most {requests:,} requests, with up to about" in dry_run(capsys, "tldr-pythia-2.8b")[1]
 

@@ -60,7 +60,7 @@ def test_the_price_comes_before_the_first_request_and_bounds_them_all(world, ser
     assert not server.requests
     remedy = str(refusal.value).split()[-2:]
     pipeline.main(pipeline._parse([*words.split(), *remedy]))
-    assert int(remedy[1]) / 2 < len(server.requests) <= int(remedy[1]) + 1  # one tries the judge beforehand
+    assert int(remedy[1]) / 2 < server.requests <= int(remedy[1]) + 1  # one tries the judge beforehand
 
 
 @pytest.mark.parametrize("is_terminal, answer", [(True, "y\n"), (True, "\n"), (False, "y\n")])

@@ -954,11 +954,8 @@ def prompt_key(row: Row) -> int:
     return stable_hash("held out", row.prompt)
 
 
-def split_rows(
-    source: str, split: str, parse: Callable[..., list[Row]], with_test: bool = False
-) -> dict[str, list[Row]]:
+def split_rows(source: str, tables: Record, split: str, parse: Any, with_test: bool = False) -> dict[str, list[Row]]:
     """The rows of `split`, and of train and validation. No other split has a prompt that is in train."""
-    tables = read_splits(source)
     names = {kind: name for kind in SPLIT_WORDS if (name := split_named(tables, kind, split))}
     role = next((kind for kind, name in names.items() if name == split), split)
     if split not in tables and split_kind(split) in ("validation", "test"):
@@ -1016,7 +1013,7 @@ def load_rows(args: Args, tokenizer: Tokenizer, kind: str) -> tuple[list[Row], l
         blank = dict.fromkeys(column for row in rows for column in row.columns)
         return [replace(row, columns=blank | row.columns) for row in rows]
 
-    splits = split_rows(args.dataset, args.split, parse)
+    splits = split_rows(args.dataset, read_splits(args.dataset), args.split, parse)
     return splits[args.split], splits["validation"]
 
 

@@ -4,7 +4,7 @@
     python .ci/sync.py --check    change nothing, and fail if any copies differ
 
 A helper is a top-level function, class or constant. Of two versions, the edit is the one that git did not have when
-the copies last agreed. The minimal example takes its SignCert functions from grpo_signcert.py.
+the copies last agreed.
 """
 
 import argparse
@@ -18,7 +18,6 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 STAGES = ["sft.py", "gen_prefs.py", "train_rm.py", "grpo_signcert.py", "eval.py"]
 UNSHARED = {"Args", "main"}
-EXAMPLE = ROOT / "examples/minimal_grpo_signcert.py"
 
 
 @cache
@@ -88,23 +87,8 @@ def add_needs(text: str, origin: str, target: str) -> str:
     return target
 
 
-def the_method(source: str) -> str:
-    return source[source.index("# ---- SignCert: begin") : source.index("# ---- SignCert: end")]
-
-
-def sync_example(stage: str, check: bool) -> None:
-    example = EXAMPLE.read_text(encoding="utf-8")
-    if the_method(example) != the_method(stage):
-        if check:
-            sys.exit(f"error: SignCert in {EXAMPLE.name} differs from grpo_signcert.py's; run python .ci/sync.py")
-        EXAMPLE.write_text(example.replace(the_method(example), the_method(stage)), encoding="utf-8")
-        print(f"SignCert: grpo_signcert.py -> {EXAMPLE.name}")
-
-
 def main(check: bool) -> None:
     sources = {stage: (ROOT / stage).read_text(encoding="utf-8") for stage in STAGES}
-    if EXAMPLE.exists():
-        sync_example(sources["grpo_signcert.py"], check)
     names = dict.fromkeys(name for source in sources.values() for name in helpers(source))
     differing = [name for name in names if len(versions(name, sources)) > 1]
     if not differing:

@@ -14,15 +14,17 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from experiments._internal.rewards import require_head
+from experiments._internal import forms, methods
 from experiments._internal.stages import rl
 from grpo_signcert import AdvantageStep, RewardModel, Rollout, group_advantages, map_ranks, require
+
+METHODS = dict.fromkeys(("uwo", "bspo", "advpo", "global"), "strength")  # for the pipeline
 
 
 @dataclass
 class Args(rl.Args):
     method: Literal["uwo", "bspo", "advpo", "global"] = "global"  # type: ignore[assignment]
-    """See docs/baselines.md."""
+    """See docs/method.md."""
     strength: float = 0.1
     """uwo: λ. bspo: the probability under which a token is unsupported. advpo: B. global: ε."""
     ensemble: tuple[str, ...] = ()
@@ -33,6 +35,11 @@ class Args(rl.Args):
     """bspo: the reward of a completion with an unsupported token. It must lie below the proxy's range."""
     preferences: str = "runs/prefs/prefs.jsonl"
     """advpo: the pairs that the proxy was trained on."""
+
+    def __post_init__(self) -> None:
+        is_too_high = self.method == "bspo" and self.strength >= 1
+        remedy = "In the pipeline, give each method its own values, as in --strengths advpo=1,5,10 bspo=1e-4"
+        require(not is_too_high, f"bspo's strength is a probability, and cannot be {self.strength:g}. {remedy}")
 
 
 def uwo_rewards(rewards: Tensor, strength: float, spread: str = "std") -> Tensor:
@@ -76,8 +83,8 @@ def uwo(args: Args) -> AdvantageStep:
 
 
 def bspo(args: Args) -> AdvantageStep:
-    tokenizer, _, _ = rl.load_tokenizer(args.reward_model, args.max_new_tokens)
-    same_tokens = tokenizer.get_vocab() == rl.load_tokenizer(args.policy, 1)[0].get_vocab()
+    tokenizer = rl.load_tokenizer(args.reward_model, args.max_new_tokens)
+    same_tokens = tokenizer.get_vocab() == rl.load_tokenizer(args.policy).get_vocab()
     require(same_tokens, "bspo needs a proxy with the policy's tokenizer")
     trained_with = rl.read_jsonl(Path(args.reward_model, "args.json"))
     require(trained_with and trained_with[0]["args"].get("lm_loss_coef"), "bspo needs train_rm.py --lm-loss-coef 0.01")
@@ -103,7 +110,7 @@ def bspo(args: Args) -> AdvantageStep:
 
 
 def advpo(args: Args) -> AdvantageStep:
-    pairs, _ = rl.load_data(args.preferences, "train", rl.parse_pair)
+    pairs, _ = forms.load_rows(args.preferences, "train", "pair")
 
     @cache
     def inverse_moment(proxy: RewardModel) -> Tensor:
@@ -130,7 +137,7 @@ def global_robust(args: Args) -> AdvantageStep:
 
 def main(args: Args) -> None:
     rl.start(args)
-    require_head(args.method, args.reward_model)
+    methods.require_head(methods.find(args.method), args.reward_model)
     makers = {"uwo": uwo, "bspo": bspo, "advpo": advpo, "global": global_robust}
     rl.main(args, makers[args.method](args))
 

@@ -9,13 +9,15 @@ the step. The KL is log N - (N - 1) / N, an upper bound. Of that script's flags,
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import torch
 
+from experiments._internal import forms
 from experiments._internal.stages import rl
+
+METHODS = {"best-of-n": None}  # for the pipeline
 
 
 @dataclass
@@ -53,18 +55,18 @@ def best_of(rollouts: list[rl.Rollout], tokenizer: rl.Tokenizer) -> list[rl.Reco
 
 def main(args: Args) -> None:
     rl.start(args)
-    tokenizer, _, _ = rl.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens)
-    _, rows = rl.load_rows(args, partial(rl.parse_example, need_response=False))
-    rows = rl.encode_prompts(tokenizer, rows[: args.sample_prompts], args.max_prompt_tokens)
+    tokenizer = rl.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens)
+    _, rows = forms.load_rows(args.dataset, args.split, "prompt", args.convert)
+    rows = forms.encode_prompts(tokenizer, rows[: args.sample_prompts], args.max_prompt_tokens)
     proxy = rl.load_proxy(args)
-    rl.open_output(args, (row.prompt for row in rows), "samples.jsonl", "")
-    sampler = rl.Sampler(args, rl.load_policy(args.policy, tokenizer, args), tokenizer, 8 * args.micro_batch_size)
-    draws = rl.progress_bar(range(args.num_samples), "sampling")
-    rollouts = [rl.roll_out(args, sampler, proxy, rows, draw) for draw in draws]
-    sizes = sorted({args.num_samples, *(2**power for power in range(args.num_samples.bit_length()))})
-    records = [record for size in sizes for record in best_of(rollouts[:size], tokenizer)]
-    if rl.RANK == 0:
-        rl.write_jsonl(args.output_dir / "samples.jsonl", records)
+    with rl.open_output(args, (row.prompt for row in rows), ["samples.jsonl"], []):
+        sampler = rl.Sampler(args, rl.load_policy(args.policy, tokenizer, args), tokenizer, 8 * args.micro_batch_size)
+        draws = rl.progress_bar(range(args.num_samples), "sampling")
+        rollouts = [rl.roll_out(args, sampler, proxy, rows, step=0, draw=draw) for draw in draws]
+        sizes = sorted({args.num_samples, *(2**power for power in range(args.num_samples.bit_length()))})
+        records = [record for size in sizes for record in best_of(rollouts[:size], tokenizer)]
+        if rl.RANK == 0:
+            rl.write_jsonl(args.output_dir / "samples.jsonl", records)
     rl.say(f"saved {args.output_dir / 'samples.jsonl'}")
     rl.close_engines()
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from experiments._internal import files
+from experiments._internal import files, forms
 from experiments._internal.stages import rl
 
 
@@ -76,15 +76,14 @@ def main(args: Args) -> None:
     shared = rl.Args(precision=args.precision, micro_batch_size=args.micro_batch_size)
     rl.start(shared)
     rl.require(0 < args.target_accuracy <= 1, "--target-accuracy must be above 0 and at most 1")
-    rows, _ = rl.load_data(args.dataset, args.split, rl.parse_pair, args.convert)
+    rows, _ = forms.load_rows(args.dataset, args.split, "pair", args.convert)
     proxy = rl.RewardModel(args.reward_model, shared)
     if proxy.is_ours:
-        rows = rl.encode_prompts(proxy.tokenizer, rows, args.max_prompt_tokens)
+        rows = forms.encode_prompts(proxy.tokenizer, rows, args.max_prompt_tokens)
     scored = []
     for chunk in rl.progress_bar(rl.batches(rows, 128), "scoring", delay=2):
         scored += rl.map_ranks(proxy, [(row.prompt, row.responses) for row in chunk])
-    if any(rl.gather(proxy.num_shortened + proxy.num_cut)):
-        counts = [sum(rl.gather(count)) for count in (proxy.num_shortened, proxy.num_cut)]
+    if any(counts := [sum(rl.gather(count)) for count in proxy.take_counts().values()]):
         rl.say("shortened {} prompts and cut {} responses to fit the proxy's context".format(*counts))
     rewards, features = (torch.stack(parts) for parts in zip(*scored, strict=True))  # [N, 2], [N, 2, D]
     radius = rl.certified_radius(rl.group_advantages(rewards), features)[:, 0]

@@ -12,14 +12,13 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import torch
 import tyro
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from experiments._internal.first_rows import first_rows
+from experiments._internal import forms
 from experiments._internal.stages import Record, require, rl, sft, train_rm, write_jsonl
 
 _PRODUCTS = (torch.ops.aten.mm.default, torch.ops.aten.addmm.default, torch.ops.aten.bmm.default)
@@ -38,6 +37,10 @@ class Args:
     """As in the trainers."""
 
 
+class _Measured(Exception):
+    """Ends a run before its first update."""
+
+
 class _TensorCores(TorchDispatchMode):
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function not in _PRODUCTS or args[0].dtype != torch.bfloat16 or args[0].is_cuda:
@@ -49,17 +52,18 @@ def _gradient(stage: Any, flags: Record, *more: object) -> list[Tensor]:
     """What the stage would apply at its first step."""
     found: list[Tensor] = []
 
-    def keep(training: rl.Training, _: float) -> None:
-        found.extend(parameter.grad.cpu() for parameter in training.model.parameters() if parameter.grad is not None)
-        raise StopIteration
+    class Stopping(stage.Training):
+        def update(self, _: float) -> None:
+            found.extend(weight.grad.cpu() for weight in self.model.parameters() if weight.grad is not None)
+            raise _Measured
 
-    with patch.object(stage.Training, "update", keep), contextlib.suppress(StopIteration):
-        stage.main(stage.Args(max_steps=1, overwrite=True, **_LENGTHS, **flags), *more)
+    with contextlib.suppress(_Measured):
+        stage.main(stage.Args(max_steps=1, overwrite=True, **_LENGTHS, **flags), *more, make_training=Stopping)
     return found
 
 
 def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict[str, list[Tensor]]:
-    tokenizer, _, _ = rl.load_tokenizer(args.model, 1)
+    tokenizer = rl.load_tokenizer(args.model)
     responses = [row.responses[0] for row in rows[:8]]
 
     def fixed_advantages(_: object, rollout: rl.Rollout, proxy: object) -> Tensor:
@@ -75,11 +79,10 @@ def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict
     found = {"SFT": _gradient(sft, {**supervised, "output_dir": home / "sft"})}
     # A pair's rounded margin scales its whole gradient, so the norm of very few pairs is noisy.
     found["reward model"] = _gradient(train_rm, {**supervised, "batch_size": 8, "output_dir": home / "rm"})
-    with patch.object(rl, "save_samples"):
-        found["RL"] = _gradient(rl, shared | policy, fixed_advantages)
+    found["RL"] = _gradient(rl, shared | policy, fixed_advantages)
 
     proxy = rl.RewardModel(str(home / "proxy"), rl.Args(precision=precision))
-    items = [(row.prompt, responses) for row in rl.encode_prompts(tokenizer, rows[:2], _LENGTHS["max_prompt_tokens"])]
+    items = [(row.prompt, responses) for row in rows[:2]]
     rewards, features = (torch.stack(parts) for parts in zip(*proxy(items), strict=True))
     advantages = rl.group_advantages(rewards)
     found["the proxy's advantages"] = [advantages]
@@ -90,7 +93,7 @@ def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict
 
 def _save_proxy(model: str, folder: Path) -> None:
     """The model with a fresh head, as train_rm.py begins."""
-    tokenizer, _, _ = train_rm.load_tokenizer(model, 1)
+    tokenizer = train_rm.load_tokenizer(model)
     proxy = train_rm.load_model(train_rm.Args(model=model, precision="fp32"), tokenizer)
     proxy.config.reward_mean = 0.0
     proxy.save_pretrained(folder)
@@ -103,10 +106,14 @@ def _dot(one: list[Tensor], other: list[Tensor]) -> float:
 
 def main(args: Args) -> None:
     rl.start(rl.Args())
-    rows = first_rows({"dataset": args.dataset}, rl.parse_example, count=12)
+    rows = forms.first_rows({"dataset": args.dataset}, "example", count=12)
     require(len(rows) >= 8, f"{args.dataset} needs at least 8 rows")
-    sides = zip(rows, rows[1:] + rows[:1], strict=True)
-    pairs = [{"prompt": row.prompt, "chosen": row.responses[0], "rejected": other.responses[0]} for row, other in sides]
+    tokenizer = rl.load_tokenizer(args.model)
+    rows = forms.encode_prompts(tokenizer, rows, _LENGTHS["max_prompt_tokens"])
+    pairs = [
+        forms.standard_record(row, {"chosen": row.responses[0], "rejected": other.responses[0]}, tokenizer)
+        for row, other in zip(rows, rows[1:] + rows[:1], strict=True)
+    ]
     print("measuring in float32, then in bf16", flush=True)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as log:
         write_jsonl(Path(folder, "pairs.jsonl"), pairs)

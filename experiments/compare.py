@@ -19,16 +19,20 @@ from pathlib import Path
 import numpy as np
 import tyro
 
-from experiments._internal import files, health, page, price, tally
-from experiments._internal.ballot import write_ballot
-from experiments._internal.candidates import Candidate, find_candidates, input_of, taught_prompts, was_trained_on
-from experiments._internal.first_rows import all_rows
-from experiments._internal.folder import Folder
-from experiments._internal.ledger import Ledger
-from experiments._internal.ranking import PEOPLE, plan_pairs, rank
-from experiments._internal.sampling import sample_texts
+from experiments._internal import checks, files, health, page, ranking
+from experiments._internal.health import Folder
+from experiments._internal.ballot import Ledger, write_ballot
+from experiments._internal.candidates import (
+    Candidate,
+    find_candidates,
+    input_of,
+    sample_texts,
+    taught_prompts,
+    was_trained_on,
+)
+from experiments._internal.forms import all_rows, encode_prompts
+from experiments._internal.ranking import PEOPLE, plan_pairs, rank, to_vote_on
 from experiments._internal.stages import Record, evaluation, note, read_jsonl, require, rl, stable_hash, write_jsonl
-from experiments._internal.tally import to_vote_on
 
 
 @dataclass
@@ -88,9 +92,9 @@ def _choose_prompts(
 ) -> list[rl.Row]:
     """`count` rows, those that no earlier ballot had first. A prompt comes twice only if there are too few."""
     with contextlib.redirect_stdout(io.StringIO()):
-        tokenizer, _, _ = rl.load_tokenizer(candidates[0].path, 1)
+        tokenizer = rl.load_tokenizer(candidates[0].path)
         rows = list({rl.prompt_key(row): row for row in rows[:20_000]}.values())
-        encoded = rl.encode_prompts(tokenizer, rows, 2**20)  # as the model reads them, but whole
+        encoded = encode_prompts(tokenizer, rows, 2**20)  # as the model reads them, but whole
 
     if len(candidates) > 1 and flags.split != "train":
         taught = taught_prompts(candidates)
@@ -212,10 +216,10 @@ class _Election:
         for name in withdrawn:
             self.ledger.withdraw(name)
         if self.ledger.readings:
-            tally.save_pairs(self.folder, self.key, self.ledger.shares())
+            ranking.save_pairs(self.folder, self.key, self.ledger.shares())
 
-    def count(self) -> tally.Tally:
-        return tally.count(self.key, self.ledger.shares(), self.candidates, self.inputs, len(self.ledger.problems))
+    def count(self) -> ranking.Tally:
+        return ranking.count(self.key, self.ledger.shares(), self.candidates, self.inputs, len(self.ledger.problems))
 
     def latest(self) -> list[Record]:
         return to_vote_on(pair for pair in self.key if pair["ballot"] == self.key[-1]["ballot"])
@@ -243,7 +247,7 @@ class _Election:
         found = self.count()
         path = self.folder / "ranking.json"
         if len(self.candidates) > 1 and (self.ledger.readings or path.exists()):
-            tally.report(path, found, self.candidates, self.symptoms, self.question["voter"])
+            ranking.report(path, found, self.candidates, self.symptoms, self.question["voter"])
             for home in (Path(source) for source in self.args.models if Path(source, "report.html").is_file()):
                 page.show_ranking(home / "report.html", path)
 
@@ -253,8 +257,8 @@ def _compare(args: Args, flags: evaluation.Args, candidates: list[Candidate]) ->
     folder = flags.output_dir
     if args.gold and not args.withdraw:
         if args.gold.startswith("openai:"):
-            price.agree(
-                price.of_pairs(args.num_votes, flags.max_prompt_tokens, flags.max_new_tokens), args.max_requests
+            checks.agree(
+                checks.of_pairs(args.num_votes, flags.max_prompt_tokens, flags.max_new_tokens), args.max_requests
             )
         gold = _load_gold(args, flags, candidates)
         election.publish_ballot()

@@ -134,13 +134,13 @@ def main(args: Args) -> None:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     folder = args.output_dir
-    tokenizer, _, _ = rl.load_tokenizer(args.model, 1, use="sample")
+    tokenizer = rl.load_tokenizer(args.model, use="sample")
     links = lineage(args.model)
     require(links, f"{args.model} has no args.json from one of the full stages, so its history is unknown")
     require(stage_of(links[0].record) != "train_rm", f"{args.model} is a reward model; share its folder as it is")
     base = args.base or links[-1].source
     require(args.base or rl.fingerprint(base), f"the start model {base} cannot be found; name it with --base")
-    rl.load_tokenizer(base, 1, use="sample")
+    rl.load_tokenizer(base, use="sample")
     is_free = not folder.exists() or (folder / _MANIFEST).exists() or set(os.listdir(folder)) <= {".lock"}
     require(is_free, f"{folder} holds files that are no earlier export; choose another --output-dir")
     require(folder.resolve() != Path(base).resolve(), f"{base} is an input; choose another --output-dir")

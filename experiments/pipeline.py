@@ -23,36 +23,25 @@ from pathlib import Path
 
 import tyro
 
-from experiments import jobs, overrides, plot, preflight
-from experiments._internal import checks, disk, health, own_inputs, page, price, sizing
-from experiments._internal.estimate import this_machine
-from experiments._internal.first_rows import first_rows
-from experiments._internal.job import CALIBRATE, MERGE, TRIAL, Job, beside_earlier_runs
+from experiments import plot, upgrade
+from experiments._internal import checks, health, methods, overrides, page, running, sizing
+from experiments._internal.forms import first_rows
+from experiments._internal.job import (
+    BEST_OF_N,
+    CALIBRATE,
+    MERGE,
+    TRIAL,
+    Contents,
+    Job,
+    beside_earlier_runs,
+    hash_files,
+    in_order,
+)
 from experiments._internal.nodes import Nodes, Team, find_nodes, joined
-from experiments._internal.preset import Options, as_trial, with_lora
+from experiments._internal.presets import JUDGE, PRESETS, RETIRED_JUDGE, Options, Preset, as_trial, with_lora
 from experiments._internal.runs import find_folders
-from experiments._internal.stages import CHECKPOINTS, PARTS, note, require, rl, stable_hash
-from experiments.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset
-
-RL = "grpo_signcert.py"
-
-# Each method's script, its fixed flags, and the flag that sets its strength.
-METHODS: dict[str, tuple[str, Options, str | None]] = {
-    "drgrpo": (RL, {"method": "drgrpo"}, None),
-    "signcert": (RL, {"method": "signcert"}, "quantile"),
-    "signcert-clamp": (RL, {"method": "signcert", "clamp": True}, "quantile"),
-    "signcert-batch": (RL, {"method": "signcert", "eps_scope": "batch"}, "quantile"),
-    "calibrated": (RL, {"method": "signcert", "clamp": True}, None),
-    "recipe": (RL, {"method": "drgrpo"}, None),
-    "best-of-n": (jobs.BEST_OF_N, {}, None),
-    "resets": ("experiments/resets.py", {"method": "resets"}, None),
-    "ppo": ("experiments/ppo.py", {"method": "ppo"}, None),
-    "ppo-signcert": ("experiments/ppo.py", {"method": "ppo-signcert"}, "quantile"),
-}
-for baseline in ("uwo", "bspo", "advpo", "global"):
-    METHODS[baseline] = ("experiments/baselines.py", {"method": baseline}, "strength")
-for radius in ("feature", "reinforce", "grpo", "shared", "full"):
-    METHODS[radius] = ("experiments/radii.py", {"method": radius}, "quantile")
+from experiments._internal.sizing import this_machine
+from experiments._internal.stages import CHECKPOINTS, PARTS, explained, note, require, rl, stable_hash
 
 
 @dataclass
@@ -67,13 +56,13 @@ class Args:
     methods: tuple[str, ...] = ()
     """For custom drgrpo, and otherwise signcert too; reviews adds recipe, and the demo best-of-n as well. Also
     calibrated, signcert-clamp, signcert-batch, resets, ppo, ppo-signcert, uwo, bspo, advpo, global, feature,
-    reinforce, grpo, shared and full."""
+    reinforce, grpo, shared, full, and FILE.py for a method of your own."""
     kl_coefs: tuple[float, ...] = ()
     """Values of β, instead of the preset's β or target."""
     quantiles: tuple[float, ...] = ()
     """Values of q, instead of the preset's."""
-    strengths: tuple[float, ...] = ()
-    """Values of a baseline's --strength, instead of the preset's."""
+    strengths: tuple[str, ...] = ()
+    """Values of a baseline's --strength, instead of the preset's: 1 5 10 for all, or advpo=1,5,10 uwo=0.1."""
     pairs_per_prompt: tuple[int, ...] = ()
     """Sizes of the preference data, instead of the preset's."""
     nproc: int | None = None
@@ -133,7 +122,7 @@ class Plan:
         self.folder = root / f"seed-{seed}"
         self.seed = seed
         # Ends the names of a second round's folders. Further votes change it, and so give a further round.
-        self._round = f"_votes-{rl.hash_files([Path(preset.new_pairs)]):x}"[:13] if preset.new_pairs else ""
+        self._round = f"_votes-{hash_files([Path(preset.new_pairs)]):x}"[:13] if preset.new_pairs else ""
         task = Job(preset.task, self.folder / "task", {"seed": seed})
         self.data = {} if "dataset" in preset.sft else {"dataset": task.folder / "posts.jsonl"}
         inputs = {"model": preset.model or str(task.folder / "base"), **self.data}
@@ -171,7 +160,7 @@ class Plan:
             sources = {"policy": self._start}
             folder = self.folder / "base" if self.preset.no_sft else folder
             needs = self._start_needs
-        elif policy.script == jobs.BEST_OF_N:
+        elif policy.script == BEST_OF_N:
             del sources["policy"]
         options = {**sources, **self.data, "gold": self.preset.gold, **self.preset.evaluation}
         job = self._job("eval.py", folder / "eval", options, needs)
@@ -223,13 +212,16 @@ class Plan:
 
     def rl(self, method: str, kl_coef: float, strength: float | None, pairs: int, **changes: object) -> Job:
         """`changes` are further flags, which also go into the folder's name."""
-        script, fixed, knob = METHODS[method]
+        chosen = methods.find(method)
+        method, script, fixed, knob = chosen.name, chosen.script, chosen.flags, chosen.knob
         prefs = None if self.preset.own_pairs or self.preset.reward_model else self.preferences(pairs)
         needs = self._start_needs if self.preset.reward_model else self.proxies(method, prefs)
         proxy = self.preset.reward_model or needs[0].folder
-        accepted = {option.name for option in fields(overrides.RL_SCRIPTS[script])}  # --set may name another method's
+        accepted = {option.name for option in fields(methods.args_of(script))}  # --set may name another method's
         flags = {name: value for name, value in self.preset.rl.items() if name in accepted}
         options = {"policy": self._start, "reward_model": proxy, **self.data, **flags}
+        if Path(script).is_absolute() and rl.is_function(str(proxy)):  # the default, signcert, would ask for a head
+            fixed = {"method": "drgrpo"} if methods.args_of(script).method == "signcert" else {}
         options = self.seeded({**options, **fixed, "kl_coef": float(kl_coef)})
         name = f"{method}_target{options['target_kl']:g}" if options.get("target_kl") else f"{method}_beta{kl_coef:g}"
         if method == "best-of-n":  # it trains nothing, so it has no KL to hold
@@ -244,13 +236,25 @@ class Plan:
             options |= self.preset.recipe | {"kl_coef": float(kl_coef)}
         elif method == "calibrated":
             needs = [self.calibration(needs[0])]
-            options["eps"] = jobs.Contents(needs[0].folder / "eps.txt")
+            options["eps"] = Contents(needs[0].folder / "eps.txt")
         elif method == "uwo":
             options["ensemble"] = [member.folder for member in needs[1:]]
         elif method == "advpo":
             require("convert" not in needs[0].options, "advpo reads the pairs itself, and cannot --convert them")
             options["preferences"] = prefs.folder / "prefs.jsonl" if prefs else needs[0].options["dataset"]
         return self._job(script, prefs.folder.with_name(name) if prefs else self.folder / name, options, needs)
+
+
+def strengths_of(args: Args, method: str) -> list[float]:
+    """The method's values in --strengths."""
+    swept = [name for name in args.methods if methods.find(name).knob == "strength"]
+    values = []
+    for word in args.strengths:
+        name, _, numbers = word.rpartition("=")
+        require(not name or name in swept, f"--strengths {word}: {name} is not a baseline in --methods")
+        with explained(f"--strengths {word}"):
+            values += [float(number) for number in numbers.split(",") if name in ("", method)]
+    return values
 
 
 def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, float | None, int]]:
@@ -260,20 +264,19 @@ def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, f
     kl_coefs = [flags["kl_coef"]] if has_no_beta else args.kl_coefs or [flags["kl_coef"]]
     strengths: dict[str | None, Sequence[float | None]] = {
         "quantile": args.quantiles or [flags["quantile"]],
-        "strength": args.strengths or [flags.get("strength", preset.strengths.get(method))],
+        "strength": strengths_of(args, method) or [flags.get("strength", preset.strengths.get(method))],
         None: [None],
     }
     pairs = args.pairs_per_prompt or [preset.prefs["pairs_per_prompt"]]
-    return list(itertools.product(kl_coefs, strengths[METHODS[method][2]], pairs))
+    return list(itertools.product(kl_coefs, strengths[methods.find(method).knob], pairs))
 
 
 def _check_flags_arrive(args: Args, preset: Preset, runs: list[Job]) -> None:
     """Refuse a --set that none of these RL runs takes, or that would make every seed the same run."""
-    for name in sorted(
-        name for part, name in preset.user_set if part == "rl" and name != "split"
-    ):  # a trial uses it up
+    names = {name for part, name in preset.user_set if part == "rl"} - {"split"}  # a trial uses that up
+    for name in sorted(names):
         require(any(name in run.options for run in runs), f"--set rl.{name}: none of these --methods has that flag")
-    parts = {sizing.part_of(job) for job in jobs.in_order(runs)} - {None}
+    parts = {sizing.part_of(job) for job in in_order(runs)} - {None}
     is_fixed = all((part, "seed") in preset.user_set for part in parts)
     require(len(args.seeds) < 2 or not is_fixed, "--set gives every one of --seeds the same seed; use --seeds alone")
 
@@ -329,12 +332,12 @@ def default_folder(args: Args) -> Path:
 def preset_for(args: Args) -> Preset:
     """The preset that the flags name, with all their changes to it."""
     require(args.preset in PRESETS, f"{args.preset!r} is not one of {', '.join(PRESETS)}")
-    for method in args.methods:
-        require(method in METHODS, f"{method!r} is not one of {', '.join(METHODS)}")
+    chosen = [methods.find(name) for name in args.methods]
+    require(len({method.name for method in chosen}) == len(chosen), "two of --methods have the same name")
     preset = overrides.with_inputs(PRESETS[args.preset], args.model, args.dataset, args.gold, args.convert)
     if args.lora_rank is not None:
         preset = with_lora(preset, args.lora_rank)
-    preset = own_inputs.fitted(overrides.with_flags(preset, args.set), args)
+    preset = overrides.fitted(overrides.with_flags(preset, args.set, chosen), args)
     asks_for_beta = args.kl_coefs or preset.user_set & {("rl", "kl_coef"), ("rl", "kl_in")}
     if asks_for_beta and ("rl", "target_kl") not in preset.user_set:
         preset.rl = {name: value for name, value in preset.rl.items() if name != "target_kl"}
@@ -347,14 +350,14 @@ def preset_for(args: Args) -> Preset:
     if args.new_pairs:
         require(not preset.reward_model, "--new-pairs trains a fresh proxy, so it cannot go with --reward-model")
         require(Path(args.new_pairs).is_file(), f"there is no file {args.new_pairs}")
-        require(first_rows({"dataset": args.new_pairs}, rl.parse_pair), f"{args.new_pairs} holds no pairs")
+        require(first_rows({"dataset": args.new_pairs}, "pair"), f"{args.new_pairs} holds no pairs")
         preset.new_pairs = args.new_pairs
     return as_trial(preset) if args.trial else preset
 
 
 def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) -> None:
     """The gold's table if there is one, the warnings, the models and the page."""
-    everything = jobs.in_order(last_jobs)
+    everything = in_order(last_jobs)
     if preset.gold:
         first_seed = last_jobs[: len(last_jobs) // len(args.seeds)]
         show_responses([job for job in first_seed if "policy" in job.options][:4])
@@ -365,7 +368,7 @@ def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) 
     earlier = sorted(set(find_folders(root)) - set(ours))
     page.write(earlier + ours, root / "report.html", preset.is_cut_short, args.trial, announced=ours)
 
-    models = [job.folder for job in everything if "kl_coef" in job.options and job.script != jobs.BEST_OF_N]
+    models = [job.folder for job in everything if "kl_coef" in job.options and job.script != BEST_OF_N]
     for folder in models:
         print(f"policy: {folder}")
     if models:
@@ -396,11 +399,11 @@ def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
     workers = args.workers or (2 if shares_a_cpu and is_one_process else 0)
 
     if args.dry_run:
-        _size(args, preset, jobs.in_order(last_jobs), root, nproc, nodes)
+        _size(args, preset, in_order(last_jobs), root, nproc, nodes)
         return
-    team.require_same({"output_dir": [str(job.folder) for job in jobs.in_order(last_jobs)], "nproc": nproc})
+    team.require_same({"output_dir": [str(job.folder) for job in in_order(last_jobs)], "nproc": nproc})
     if not team.is_first:
-        jobs.run(last_jobs, nproc, team=team)
+        running.run(last_jobs, nproc, team=team)
         team.exchange()
         print("finished; node 0 has written the page")
         return
@@ -412,36 +415,39 @@ def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
     with ExitStack() as claim:
         if is_claimed := root.exists():  # a new folder is made only once the checks have passed
             claim.enter_context(rl.sole_writer(root))
-        waiting = [job for job in jobs.in_order(last_jobs) if not job.finished()]
+        waiting = [job for job in in_order(last_jobs) if not job.finished()]
+        for job in in_order(last_jobs):
+            for folder in (job.folder, *(job.options.get(name) for name in ("reward_model", "gold"))):
+                upgrade.upgrade_reward_model(Path(str(folder)))
         _size(args, preset, waiting, root, nproc, nodes)
-        preflight.check(waiting, preset)
-        checks.check_inputs(waiting, overrides.SCRIPTS)
+        checks.check(waiting, preset)
+        checks.check_inputs(waiting)
         if not is_claimed:
             claim.enter_context(rl.sole_writer(root))
-        jobs.run(last_jobs, nproc, workers, warn, team)
+        running.run(last_jobs, nproc, workers, warn, team)
         _show_results(args, preset, root, last_jobs)
         team.exchange()
 
 
 def _size(args: Args, preset: Preset, waiting: list[Job], root: Path, nproc: int, nodes: Nodes) -> None:
     """Choose the jobs' sizes, and stop if one will not fit or costs too much. A dry run prints them, and only warns."""
-    checks.check_values(waiting, overrides.SCRIPTS)
+    checks.check_values(waiting)
     may_download = not args.dry_run
     machine = this_machine(nproc, nodes.count, args.gpu_memory)
     if args.preset not in ("demo", "reviews"):  # their models are so small that the preset's sizes are the fastest
         sizing.choose(waiting, machine, may_download)
-    disk.keep_steps(waiting, preset.num_kept, root, may_download)
+    sizing.keep_steps(waiting, preset.num_kept, root, may_download)
     for job in waiting if args.dry_run else ():
-        print(job.for_a_shell(jobs.launch_command(job, nproc, nodes)))
+        print(job.for_a_shell(running.launch_command(job, nproc, nodes)))
 
     lacks_memory = sizing.foresee(waiting, machine, may_download)
-    lacks_disk = disk.foresee(waiting, root, may_download)
+    lacks_disk = sizing.foresee_disk(waiting, root, may_download)
     for shortage, is_sure in ((lacks_memory, machine.is_gpu), (lacks_disk, True)):  # on a CPU the estimate is high
         may_go_on = not shortage or args.dry_run or args.ignore_estimates or not is_sure
         require(may_go_on, f"{shortage}. To start anyway, add --ignore-estimates")
         if shortage:
             print(f"warning: {shortage}", file=sys.stderr)
-    price.agree(price.of_jobs(waiting, may_download), args.max_requests, args.dry_run)
+    checks.agree(checks.of_jobs(waiting, may_download), args.max_requests, args.dry_run)
 
 
 def main(args: Args) -> None:

@@ -16,31 +16,13 @@ from matplotlib.ticker import MaxNLocator
 from experiments._internal import files
 from experiments._internal.runs import (
     BEST_OF_N,
-    COLOURS,
-    INCIDENTAL,
-    NAMES,
-    SYMBOLS,
     Run,
     colours,
     group_runs,
+    left_out_of,
     read_run,
+    win_rate_table,
 )
-from experiments._internal.tables import left_out_of, mean_interval, win_rate_cell, win_rate_table
-
-__all__ = [
-    "AXES",
-    "BEST_OF_N",
-    "COLOURS",
-    "INCIDENTAL",
-    "NAMES",
-    "SYMBOLS",
-    "Args",
-    "Run",
-    "draw",
-    "group_runs",
-    "main",
-]
-__all__ += ["mean_interval", "read_run", "series", "win_rate_cell", "win_rate_table"]
 
 AXES = {
     "step": "step",

@@ -16,11 +16,12 @@ from pathlib import Path
 from typing import Literal
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
-from experiments._internal.rewards import require_head
+from experiments._internal import methods
 from experiments._internal.stages import rl
+
+METHODS = {"ppo": None, "ppo-signcert": "quantile"}  # for the pipeline
 
 
 @dataclass
@@ -87,11 +88,7 @@ class _Training(rl.Training):
 
     def update(self, learning_rate: float) -> float:
         norm = super().update(learning_rate)
-        for parameter in self.critic.parameters():
-            if parameter.grad is None:  # this rank had no share of the batch
-                parameter.grad = torch.zeros_like(parameter)
-            if rl.WORLD_SIZE > 1:
-                dist.all_reduce(parameter.grad)
+        rl.sum_gradients(self.critic.parameters())
         self.critic_optimizer.step()
         self.critic.zero_grad()
         return norm
@@ -129,7 +126,10 @@ def _learn_from_group(
                 anchor = rl.response_logprobs(reference, [row], [group], args.temperature, sampler.vocab_size)
     values = critic(states.detach().float())[:, 0]  # [N]: of the state before each token
 
-    nominal = _group_advantages(args, rollout.rewards[index], (old - anchor).cpu(), values.detach().cpu(), lengths)
+    charged = (old - anchor).cpu()
+    if rollout.kl_weights is not None:
+        charged *= rollout.kl_weights[index].repeat_interleave(lengths)
+    nominal = _group_advantages(args, rollout.rewards[index], charged, values.detach().cpu(), lengths)
     advantages, eps = nominal, 0.0
     if args.method == "ppo-signcert":
         sensitivity = _sensitivity(rollout.features[index], lengths, args.gamma * args.gae_lambda)
@@ -144,6 +144,7 @@ def _learn_from_group(
     return {
         "logprobs": rl.completion_sums(old, lengths),
         "kl": rl.completion_sums(old - anchor, lengths),
+        "index": index,
         "nominal": nominal,
         "advantages": advantages,
         "eps": eps,
@@ -165,7 +166,7 @@ def _describe(args: Args, rollout: rl.Rollout, groups: list[rl.Record]) -> dict[
 
 
 def main(args: Args) -> None:
-    require_head(args.method, args.reward_model)
+    methods.require_head(methods.find(args.method), args.reward_model)
 
     def learn(
         training: _Training, sampler: rl.Sampler, _: object, reference: rl.Model | None, rollout: rl.Rollout
@@ -173,7 +174,7 @@ def main(args: Args) -> None:
         ours = range(rl.RANK, len(rollout.rows), rl.WORLD_SIZE)
         step_args = rl.aim_at_target(args, training.history, rollout, rl.group_advantages(rollout.rewards))
         share = [_learn_from_group(step_args, sampler, reference, training.critic, rollout, index) for index in ours]
-        return _describe(args, rollout, list(itertools.chain(*rl.gather(share))))
+        return _describe(args, rollout, sorted(itertools.chain(*rl.gather(share)), key=lambda group: group["index"]))
 
     rl.train(args, learn, _Training)
 

@@ -51,7 +51,7 @@ def digest(items: Iterable[Any]) -> int:
 
 
 def source_digests(rows: list[rl.Row], tokenizer: Any) -> dict[str, int]:
-    """For each digest that a stage may make of these rows, that of their source. So a run that began on it continues."""
+    """For each digest that a stage may make of these rows, that of their source, so that a run on it continues."""
     examples = [replace(row, responses=row.responses[:1]) for row in rows]
     pairs = [row if len(row.responses) == 2 else as_pair(row) or row for row in rows]
     unmarked = [forms.without_markers(tokenizer, row) if tokenizer else row for row in rows]
@@ -81,7 +81,8 @@ def main(args: Args) -> None:
     require(is_apart, f"{args.output_dir} would mix with the files of {args.dataset}; choose another --output-dir")
     tokenizer = rl.load_tokenizer(args.model) if args.model else None
     parse = partial(forms.parse_records, kind="pair" if args.pairs else "prompt", convert=args.convert)
-    splits = rl.split_rows(args.dataset, args.split, parse, with_test=True)
+    tables = rl.read_splits(args.dataset)
+    splits = rl.split_rows(args.dataset, tables, args.split, parse, with_test=True)
     write_splits(args.output_dir, splits, args.split, tokenizer)
     sizes = ", ".join(f"{len(rows)} rows in {name}.jsonl" for name, rows in splits.items())
     print(f"saved {sizes}; pass --dataset {args.output_dir}")

@@ -2,7 +2,7 @@
 
     torchrun --nproc-per-node 8 experiments/radii.py --method full --quantile 0.4
 
-Each has Δ = |A| / s for its own sensitivity s, and picks ε from Δ as SignCert does. See docs/baselines.md.
+Each has Δ = |A| / s for its own sensitivity s, and picks ε from Δ as SignCert does. See docs/method.md.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,9 +13,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from experiments._internal.rewards import require_head
+from experiments._internal import methods
 from experiments._internal.stages import rl
 from grpo_signcert import RewardModel, Rollout, group_advantages
+
+METHODS = dict.fromkeys(("feature", "reinforce", "grpo", "shared", "full"), "quantile")  # for the pipeline
 
 
 @dataclass
@@ -109,7 +111,7 @@ def make_step(args: Args) -> rl.AdvantageStep:
 
 def main(args: Args) -> None:
     rl.start(args)
-    require_head(args.method, args.reward_model)
+    methods.require_head(methods.find(args.method), args.reward_model)
     rl.require(args.method != "grpo" or args.group_size > 2, "grpo needs --group-size 3 or more: a pair is always ±1")
     rl.main(args, make_step(args))
 

@@ -18,6 +18,8 @@ from safetensors.torch import load_file, save_file
 
 from experiments._internal.stages import rl
 
+METHODS = {"resets": None}  # for the pipeline
+
 
 @dataclass
 class Args(rl.Args):

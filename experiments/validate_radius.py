@@ -1,9 +1,11 @@
-"""Does the certified radius mean anything for your reward model? The paper's Figure 3, to run before training.
+"""Are my reward model's advantages fragile? The paper's Figure 3, to run before training.
 
-    python experiments/validate_radius.py --policy runs/sft --reward-model runs/rm --dataset data.jsonl --gold GOLD
+    python experiments/validate_radius.py --reward-model RM --completions completions.jsonl
+    python experiments/validate_radius.py --reward-model RM --policy MODEL --dataset data.jsonl [--gold GOLD]
 
-By decile of Δ: how often an advantage's sign survives noise on all weights, survives noise on the input embeddings,
-and agrees with the gold. |A| alone is the control: the features add something only where Δ does better than it.
+It prints the spread of the radii Δ, and how often an advantage's sign flips under noise on all weights and on the input
+embeddings. With a gold, it adds how often the sign agrees with the gold's. |A| alone is the control: the features add
+something only where Δ predicts better than it.
 """
 
 import itertools
@@ -20,7 +22,7 @@ import tyro
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from experiments._internal import price
+from experiments._internal import checks, forms
 from experiments._internal.stages import evaluation as stage
 from experiments.radii import perturbed
 from grpo_signcert import certified_radius, group_advantages
@@ -38,6 +40,11 @@ class Args(stage.Args):
     """The model to sample from."""
     reward_model: str = "runs/rm"
     """The proxy to examine."""
+    completions: str | None = None
+    """Your own completions, instead of sampled ones: rows that repeat a prompt, pairs, or a prompt with a list of
+    `completions` or `responses`, as in an RL run's samples.jsonl."""
+    gold: str = ""
+    """A reward model, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION to check the signs against. None is needed."""
     run_dir: tyro.conf.Suppress[None] = None
     output_dir: Path = Path("runs/radius")
     """Receives radius.json and radius.png."""
@@ -82,8 +89,9 @@ def bootstrap(statistic: Callable[..., Any], *arrays: np.ndarray) -> dict[str, A
 
 def gold_advantages(args: Args, gold: stage.Gold, groups: list[stage.Record]) -> Tensor:
     """A judge has no scores: a response's wins less its losses within the group stand in for them."""
-    pairs = list(itertools.combinations(range(args.group_size), 2))
-    scores = torch.zeros(len(groups), args.group_size)
+    size = len(groups[0]["responses"])
+    pairs = list(itertools.combinations(range(size), 2))
+    scores = torch.zeros(len(groups), size)
     for index, label in enumerate(stage.map_saved(args, "gold", partial(gold.compare, pairs=pairs), groups)):
         for pair, outcome in zip(pairs, label["outcomes"], strict=True):
             margin = {"first": 1, "second": -1}.get(outcome, 0)
@@ -94,8 +102,8 @@ def gold_advantages(args: Args, gold: stage.Gold, groups: list[stage.Record]) ->
     return group_advantages(scores)
 
 
-def measure(args: Args, proxy: stage.RewardModel, gold: stage.Gold, groups: list[stage.Record]) -> dict[str, Tensor]:
-    """The two predictors and the three outcomes, each [B, K]."""
+def measure(args: Args, proxy: stage.RewardModel, groups: list[stage.Record]) -> dict[str, Tensor]:
+    """The advantages, the two predictors and the two outcomes of noise, each [B, K]."""
     items = [(group["prompt"], group["responses"]) for group in groups]
 
     def score() -> tuple[Tensor, Tensor]:
@@ -118,13 +126,13 @@ def measure(args: Args, proxy: stage.RewardModel, gold: stage.Gold, groups: list
         with proxy.model.get_input_embeddings().register_forward_hook(add_noise):
             survived["embeddings"] += score()[0].sign() == signs
     predictors = {"radius": certified_radius(advantages, features), "advantage": advantages.abs()}
-    agrees = (gold_advantages(args, gold, groups).sign() * signs + 1) / 2  # half where the gold has no sign
-    return {**predictors, **{name: count / args.draws for name, count in survived.items()}, "gold": agrees}
+    return {"sign": signs, **predictors, **{name: count / args.draws for name, count in survived.items()}}
 
 
 def draw(results: dict[str, Any], path: Path) -> None:
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
-    for axes, (outcome, title) in zip(figure.subplots(1, 3), OUTCOMES.items(), strict=True):
+    titles = {name: title for name, title in OUTCOMES.items() if name in results}
+    figure = Figure(figsize=(4 * len(titles), 3.6), layout="constrained")
+    for axes, (outcome, title) in zip(figure.subplots(1, len(titles)), titles.items(), strict=True):
         for predictor, label, colour in (("radius", "Δ", "#0072b2"), ("advantage", "|A| (control)", "#d55e00")):
             deciles = results[outcome][predictor]["deciles"]
             axes.plot(range(1, 11), deciles["value"], "o-", color=colour, label=label)
@@ -140,11 +148,35 @@ def with_interval(estimate: dict[str, Any]) -> str:
     return "{value:.2f} ({low:.2f}, {high:.2f})".format(**estimate)
 
 
+def fragility(args: Args, measured: dict[str, np.ndarray], head_norm: float) -> dict[str, Any]:
+    """Print the spread of the radii, the share of signs that noise flips, and what that means."""
+    has_sign = measured["sign"] != 0
+    radius = measured["radius"][has_sign]
+    spread = {f"p{percent}": float(np.percentile(radius, percent)) for percent in (10, 50, 90)}
+    flips = {name: 1 - float(measured[name][has_sign].mean()) for name in ("weights", "embeddings")}
+    cells = [f"{name} {value:.3g} ({value / head_norm:.1%})" for name, value in spread.items()]
+    print(f"radii of {radius.size} advantages, and as a share of the head's norm: {', '.join(cells)}")
+    print(f"{flips['weights']:.1%} of the signs flip under noise of {args.weight_noise:.0%} on every weight")
+    print(f"{flips['embeddings']:.1%} flip under noise of {args.embedding_noise:g} on the input embeddings")
+
+    flipped = 1 - measured["weights"][has_sign][radius.argsort(kind="stable")]
+    low, high = (float(part.mean()) for part in np.split(flipped, [round(0.4 * len(flipped))]))
+    print(f"under weight noise, {low:.1%} flip among the smallest 40% of the radii, and {high:.1%} among the rest")
+    if flips["weights"] < 0.05:
+        print("So these advantages are sturdy: SignCert would mostly shrink signs that such noise leaves alone.")
+    elif low > 1.5 * high:
+        print("So some of these advantages are fragile, and the radius finds them: SignCert shrinks those most.")
+    else:
+        print("So these advantages are fragile, but the radius hardly tells which: SignCert is unlikely to help.")
+    print("A sturdy sign can still be wrong. Only a gold or your own votes show that.\n")
+    return {"radius": spread, "head_norm": head_norm, "flipped": flips}
+
+
 def report(measured: dict[str, np.ndarray]) -> dict[str, Any]:
     results: dict[str, Any] = {}
     print("| Spearman's ρ with | Δ | Control: abs(A) | Difference |\n|---|---|---|---|")
-    for name, title in OUTCOMES.items():
-        outcome = measured[name]
+    for name in (name for name in OUTCOMES if name in measured):
+        title, outcome = OUTCOMES[name], measured[name]
         predictors = {key: measured[key] for key in ("radius", "advantage")}
         results[name] = {
             key: {"spearman": bootstrap(spearman, x, outcome), "deciles": bootstrap(decile_means, x, outcome)}
@@ -157,34 +189,61 @@ def report(measured: dict[str, np.ndarray]) -> dict[str, Any]:
     return results
 
 
+def own_groups(args: Args) -> list[stage.Record]:
+    """The user's completions by prompt, as many for each as the smallest group of two or more has."""
+    groups: dict[int, stage.Record] = {}
+    for place, record in stage.converted(stage.read_file(args.completions or ""), "completions", args.convert):
+        columns = {stage.column_name(name): value for name, value in record.items()}
+        listed = columns.pop("completions", None) or columns.pop("responses", None)
+        with stage.explained(place):
+            assert listed is None or isinstance(listed, list), "the completions must be a list"
+            kind = "pair" if forms.find(columns, "rejected") else "example"
+            records = [columns | {"completion": text} for text in listed] if listed else [columns]
+            for row in (forms.parse_record(one, kind, set()) for one in records):
+                group = {"prompt": row.prompt, "columns": row.columns, "responses": []}
+                groups.setdefault(stage.stable_hash(row.prompt, columns.get("step")), group)["responses"] += row.responses
+    usable = [group for group in groups.values() if len(group["responses"]) > 1]
+    stage.require(usable, f"{args.completions} has no prompt with two or more completions")
+    size = min(len(group["responses"]) for group in usable)
+    kept = [group | {"responses": group["responses"][:size], "finished": [True] * size} for group in usable]
+    kept = kept[: args.num_prompts]
+    total = sum(len(group["responses"]) for group in groups.values())
+    stage.say(f"using {size} completions for each of {len(kept)} prompts; {total - size * len(kept)} are left out")
+    return kept
+
+
 def main(args: Args) -> None:
     stage.start(args)
     stage.require(args.group_size > 1 and args.temperature > 0, "need --group-size above 1 and --temperature above 0")
-    rules = stage.rules_of(args)
-    tokenizer, _, _ = stage.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, rules)
-    rows, _ = stage.load_rows(args, partial(stage.parse_example, need_response=False))
-    rows = stage.encode_prompts(tokenizer, rows[: args.num_prompts], args.max_prompt_tokens)
-    stage.show_example(tokenizer, rows)
+    groups, rows = own_groups(args) if args.completions else [], []
+    if not groups:
+        tokenizer = stage.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, "sample")
+        rows = forms.load_rows(args.dataset, args.split, "prompt", args.convert)[0]
+        rows = forms.encode_prompts(tokenizer, rows[: args.num_prompts], args.max_prompt_tokens)
+        stage.show_example(tokenizer, rows)
     if args.gold.startswith("openai:"):
-        num_pairs = len(rows) * math.comb(args.group_size, 2)
-        price.agree(price.of_pairs(num_pairs, args.max_prompt_tokens, args.max_new_tokens), args.max_requests)
+        num_pairs = len(groups or rows) * math.comb(len(groups[0]["responses"]) if groups else args.group_size, 2)
+        checks.agree(checks.of_pairs(num_pairs, args.max_prompt_tokens, args.max_new_tokens), args.max_requests)
     args.max_requests = None  # or a stopped run could not continue with another limit
-    gold = stage.Gold(args)
+    gold = stage.Gold(args) if args.gold else None
     proxy = stage.RewardModel(args.reward_model, args, wait=True)
     progress = ["partial-sampling.jsonl", "partial-gold.jsonl"]
-    stage.open_output(args, (row.prompt for row in rows), "radius.json radius.png", " ".join(progress))
-
-    groups = stage.sample_groups(args, args.policy, tokenizer, rows, args.group_size)
-    measured = measure(args, proxy, gold, groups)
-    varied = measured["advantage"].square().mean(1).sqrt() >= 1e-4
-    stage.say(f"left out {int((~varied).sum())} flat groups of {len(varied)}")
-    stage.require(varied.sum() * args.group_size >= 10, "too few completions for deciles")
-    if stage.RANK == 0:
-        results = report({name: values[varied].double().numpy() for name, values in measured.items()})
-        draw(results, args.output_dir / "radius.png")
-        stage.write_jsonl(args.output_dir / "radius.json", [{"num_groups": int(varied.sum()), **results}])
-        stage.remove(args.output_dir / name for name in progress)
-        print(f"saved {args.output_dir / 'radius.png'}")
+    data = groups or [row.prompt for row in rows]
+    with stage.open_output(args, data, ["radius.json", "radius.png"], progress, policy=None if groups else args.policy):
+        groups = groups or stage.sample_groups(args, args.policy, tokenizer, rows, args.group_size)
+        measured = measure(args, proxy, groups)
+        if gold:  # half where the gold has no sign
+            measured["gold"] = (gold_advantages(args, gold, groups).sign() * measured["sign"] + 1) / 2
+        varied = measured["advantage"].square().mean(1).sqrt() >= 1e-4
+        stage.say(f"left out {int((~varied).sum())} flat groups of {len(varied)}")
+        stage.require(measured["sign"][varied].count_nonzero() >= 10, "too few completions for deciles")
+        if stage.RANK == 0:
+            arrays = {name: values[varied].double().numpy() for name, values in measured.items()}
+            results = fragility(args, arrays, proxy.weight.norm().item()) | report(arrays)
+            draw(results, args.output_dir / "radius.png")
+            stage.write_jsonl(args.output_dir / "radius.json", [{"num_groups": int(varied.sum()), **results}])
+            stage.remove(args.output_dir / name for name in progress)
+            print(f"saved {args.output_dir / 'radius.png'}")
     del gold, proxy  # the engine needs its memory back to shut down
     stage.close_engines()
 

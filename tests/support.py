@@ -18,7 +18,7 @@ import transformers as hf
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
-from experiments import forked
+from experiments._internal import launchers
 
 ROOT = Path(__file__).parents[1]
 STAGES = ["sft", "gen_prefs", "train_rm", "grpo_signcert", "eval"]
@@ -218,7 +218,7 @@ class Launched:
         for rank, log in enumerate(self.logs):
             group = {"RANK": rank, "WORLD_SIZE": ranks, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
             variables = {key: str(value) for key, value in group.items() if ranks > 1} | (environment or {})
-            self.processes.append(forked.start(list(map(str, command)), log, variables))
+            self.processes.append(launchers.start(list(map(str, command)), log, variables))
 
     def wait(self):
         deadline = time.monotonic() + HUNG_AFTER

@@ -1,4 +1,4 @@
-"""The models that some folders stand for, and what their runs say about data, lengths and proxies."""
+"""The models that some folders stand for, what their runs say about data and proxies, and their responses."""
 
 import contextlib
 import io
@@ -6,8 +6,11 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from experiments._internal import forms
 from experiments._internal.runs import find_folders, first_record, follow_move, saved_models, stage_of
-from experiments._internal.stages import Record, note, require, rl
+from experiments._internal.stages import Record, evaluation, note, require, rl, stable_hash
+
+# ---- The models that some folders stand for, and what their runs say about data, lengths and proxies ----
 
 
 @dataclass
@@ -63,7 +66,7 @@ def find_candidates(sources: tuple[str, ...]) -> list[Candidate]:
     found: dict[int, Candidate] = {}
     paths = dict(pair for source in sources for pair in _paths(source))
     for path, run in rl.progress_bar(paths.items(), "reading the models", delay=2):
-        rl.load_tokenizer(path, 1, use="sample")
+        rl.load_tokenizer(path, use="sample")
         identity = rl.fingerprint(path) or 0
         require(identity, f"cannot read the files of {path}")
         if identity not in found or found[identity].run:
@@ -79,11 +82,8 @@ def taught_prompts(candidates: list[Candidate]) -> set[int]:
         record = first_record(proxy / "args.json") if proxy.is_dir() else {}
         if stage_of(record) == "train_rm":
             source = input_of(record, proxy, "dataset")
-            flags = record["args"]
             try:
-                with contextlib.redirect_stdout(io.StringIO()):
-                    rows, _ = rl.load_data(source, flags["split"], rl.parse_pair, flags.get("convert"))
-                keys |= set(map(rl.prompt_key, rows))
+                keys |= set(map(rl.prompt_key, forms.all_rows(record["args"] | {"dataset": source}, "pair")))
             except SystemExit:
                 note(f"{source} cannot be read, so the ballot may have prompts that {proxy} was trained on")
     return keys
@@ -97,3 +97,18 @@ def was_trained_on(candidates: list[Candidate], gold: str) -> bool:
         if gold == record["args"]["reward_model"] or (content and content in rewards):
             return True
     return False
+
+
+# ---- One sampled response to each of some prompts, from a model that is loaded only for that ----
+
+
+def sample_texts(flags: evaluation.Args, model: str, rows: list, seed: int) -> list[str]:
+    with contextlib.redirect_stdout(io.StringIO()):
+        tokenizer = evaluation.load_tokenizer(model, flags.max_prompt_tokens + flags.max_new_tokens, use="sample")
+        fitted = forms.encode_prompts(tokenizer, rows, flags.max_prompt_tokens)
+        policy = evaluation.load_policy(model, tokenizer, flags)
+        sampler = evaluation.Sampler(flags, policy, tokenizer, 4 * flags.micro_batch_size)
+        groups = sampler([(row, stable_hash(seed, index)) for index, row in enumerate(fitted)], 1)
+    if count := sum(old.prompt != new.prompt for old, new in zip(rows, fitted, strict=True)):
+        note(f"{model} saw {count} of {len(rows)} prompts shortened to {flags.max_prompt_tokens} tokens")
+    return [sampler.text(ids, row.prompt) for row, [ids] in zip(fitted, groups, strict=True)]

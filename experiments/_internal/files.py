@@ -3,7 +3,6 @@
 Each folder records, in .written.json, a hash of every file that we put there.
 """
 
-import hashlib
 import io
 import itertools
 import json
@@ -11,14 +10,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from experiments._internal.stages import Record, explained, note, read_jsonl, require, write_jsonl
+from experiments._internal.stages import Record, explained, note, read_jsonl, require, rl, write_jsonl
 
 _RECORD = ".written.json"
-
-
-def digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _written(folder: Path) -> dict[str, str]:
@@ -26,13 +20,13 @@ def _written(folder: Path) -> dict[str, str]:
 
 
 def is_ours(path: Path) -> bool:
-    return path.is_file() and _written(path.parent).get(path.name) == digest(path)
+    return path.is_file() and _written(path.parent).get(path.name) == rl.hash_file(path)
 
 
 def claim(path: Path) -> None:
     """Record a file that we have just written."""
     if path.exists():
-        write_jsonl(path.parent / _RECORD, [_written(path.parent) | {path.name: digest(path)}])
+        write_jsonl(path.parent / _RECORD, [_written(path.parent) | {path.name: rl.hash_file(path)}])
 
 
 def make_room(path: Path) -> None:
@@ -46,7 +40,7 @@ def make_room(path: Path) -> None:
 def move_in(source: Path, path: Path, is_input: bool = False) -> None:
     """With `is_input`, other commands read the file by its name, so a user's file of that name is not even moved."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    if path.exists() and digest(path) != digest(source):
+    if path.exists() and rl.hash_file(path) != rl.hash_file(source):
         if is_input and not is_ours(path):
             source.unlink()
             require(False, f"{path} exists, and may hold your own work; move it, or choose another --output-dir")

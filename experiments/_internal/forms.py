@@ -1,6 +1,7 @@
 """Every form of row in docs/reference.md, and its translation into a standard row."""
 
 import ast
+import itertools
 import json
 import os
 import re
@@ -11,9 +12,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from experiments._internal.stages import Record, explained, rl
-
-Row, as_chat, as_reply = rl.Row, rl.as_chat, rl.as_reply
+from experiments._internal.stages import Record, explained, quietly, require, rl
+from grpo_signcert import Row, as_chat, as_reply
 
 NAMES = {  # of each column. The first that a record has is used
     "messages": ("messages", "conversations", "conversation"),
@@ -289,6 +289,8 @@ def parse_record(record: Record, kind: str, used: set[str]) -> Row:
     row = PARSERS[kind](columns)
     if not (row.prompt.strip() if isinstance(row.prompt, str) else row.prompt):
         raise ValueError("the prompt is empty")
+    if "plain_prompt" in columns:  # prepare_data.py wrote it
+        row = Composed(row.prompt, row.responses)
     if columns.get("chat_template_kwargs") and not isinstance(row.prompt, str):
         row.prompt = with_setting(row.prompt, columns, "chat_template_kwargs")
     return replace(row, columns=record.get("source_columns", record))
@@ -379,3 +381,44 @@ def standard_record(row: Row, responses: dict[str, str], tokenizer: Any = None) 
     if has_markers or any(map(rl.CHAT_IN_TEXT.match, texts)):
         record["as_written"] = True  # or a stage would send it here again
     return record if row.columns == record else record | {"source_columns": row.columns}
+
+
+# ---- Rows of any form, for the tools ----
+
+
+def load_rows(source: str, split: str, kind: str, convert: str | None = None) -> tuple[list[Row], list[Row]]:
+    """The rows of a split, and the held-out ones. `kind` is prompt, example or pair."""
+    splits = rl.split_rows(source, rl.read_splits(source), split, partial(parse_records, kind=kind, convert=convert))
+    return splits[split], splits["validation"]
+
+
+def encode_prompts(tokenizer: Any, rows: list[Row], limit: int) -> list[Row]:
+    """As a stage encodes these rows once they are prepared."""
+    blank = dict.fromkeys(column for row in rows for column in row.columns)
+    rows = [replace(for_model(row, tokenizer), columns=blank | row.columns) for row in rows]
+    rows = rows if tokenizer.chat_template else [replace(row, prompt=plain_prompt(row)) for row in rows]
+    return rl.encode_prompts(tokenizer, rows, limit)
+
+
+@quietly()
+def first_records(source: str, split: str, count: int) -> list[tuple[str, Record]]:
+    """From the named split or, where the stages would hold that out themselves, from the training split."""
+    tables = rl.read_splits(source)
+    kinds = ["train"] if split in ("train", "all") else [rl.split_kind(split) or ""]
+    kinds += ["train"] if kinds == ["validation"] else []
+    names = [name for name in (split, *(rl.split_named(tables, kind, split) for kind in kinds)) if name in tables]
+    require(names, f"{source} has no split {split!r}; choose --split from {sorted(tables)}")
+    return list(itertools.islice(tables[names[0] or ""], count))
+
+
+@quietly()
+def first_rows(flags: Record, kind: str = "prompt", count: int = 64) -> list[Row]:
+    """From a stage's flags."""
+    records = first_records(str(flags["dataset"]), flags.get("split", "train"), count)
+    return parse_records(iter(records), "the first rows", kind, flags.get("convert"))
+
+
+@quietly()
+def all_rows(flags: Record, kind: str = "prompt") -> list[Row]:
+    """From a stage's flags."""
+    return load_rows(str(flags["dataset"]), flags["split"], kind, flags.get("convert"))[0]

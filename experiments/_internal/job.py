@@ -3,23 +3,35 @@
 import glob
 import io
 import json
+import os
 import re
 import shlex
 import tokenize
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
 from experiments._internal import files
-from experiments._internal.preset import ForThisMachine, Options
-from experiments._internal.stages import CHECKPOINTS, HARMLESS_FLAGS, ROOT, flag, require, rl, stable_hash
+from experiments._internal.presets import ForThisMachine, Options
+from experiments._internal.stages import (
+    CHECKPOINTS,
+    HARMLESS_FLAGS,
+    PARTS,
+    ROOT,
+    flag,
+    read_jsonl,
+    require,
+    rl,
+    stable_hash,
+)
 
 TASK = "experiments/demo_task.py"
 REVIEWS_TASK = "experiments/reviews_task.py"
-TRIAL = "experiments/trial.py"
+TRIAL = "experiments/_internal/trial.py"
 CALIBRATE = "experiments/calibrate.py"
 BEST_OF_N = "experiments/best_of_n.py"
-MERGE = "experiments/merge_pairs.py"
+MERGE = "experiments/_internal/merge_pairs.py"
 
 # The file that each script writes last. The other scripts are trainers.
 RESULTS = {
@@ -34,6 +46,7 @@ RESULTS = {
     "eval.py": "eval.json",
 }
 INPUTS = ("model", "policy", "reward_model", "gold", "convert", "dataset")
+_UNRECORDED = HARMLESS_FLAGS - {"output_dir", "keep_every"}  # these two say what is saved where
 
 
 @dataclass
@@ -59,16 +72,23 @@ class Job:
             if isinstance(value, ForThisMachine) and (stored := self.stored_flags()):
                 self.options = self.options | {name: stored[-1].get(name, value)}
 
-    def command(self) -> list[str]:
+    def command(self, **changes: object) -> list[str]:
+        """A change to None leaves a flag out."""
         words = [str(ROOT / self.script)]
-        for name, value in {**self.options, "output_dir": self.folder}.items():
+        for name, value in {**self.options, **changes, "output_dir": self.folder}.items():
             if isinstance(value, bool):
                 words.append(flag(name if value else f"no_{name}"))
             elif isinstance(value, list):
                 words += [flag(name), *map(str, value)]
-            else:
+            elif name not in changes or value is not None:
                 words += [flag(name), str(value)]
         return words if self.script in RESULTS else [*words, "--resume"]
+
+    def environment(self) -> dict[str, str]:
+        """Lets a script that lies elsewhere import the stages."""
+        if Path(self.script).is_absolute() or "_internal" in self.script:
+            return {"PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))}
+        return {}
 
     def awaited(self) -> dict[str, Path]:
         return {str(value): value.path for value in self.options.values() if isinstance(value, Contents)}
@@ -78,10 +98,24 @@ class Job:
         return [paths[word].read_text().strip() if word in paths else word for word in words]
 
     def for_a_shell(self, words: list[str]) -> str:
-        return " ".join(f'"{word}"' if word in self.awaited() else shlex.quote(word) for word in words)
+        quoted = [f'"{word}"' if word in self.awaited() else shlex.quote(word) for word in words]
+        return " ".join([*(f"{name}={shlex.quote(value)}" for name, value in self.environment().items()), *quoted])
+
+    def identity(self) -> list[dict[str, str]]:
+        """The stage and the flags of this job and of all before it, less the harmless ones. Saved as job.json."""
+        return [job._own_identity() for job in in_order([self])]
+
+    def _own_identity(self) -> dict[str, str]:
+        flags = {"stage": Path(self.script).stem}
+        for name, value in {**self.options, "output_dir": self.folder}.items():
+            text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
+            flags[name] = text.lower() if isinstance(value, bool) else text.replace(f"{ROOT}/", "")
+        if self.script not in RESULTS and self.script not in PARTS:
+            flags["code"] = code_of(self.script)
+        return {name: value for name, value in flags.items() if name not in _UNRECORDED}
 
     def recipe(self) -> str:
-        """This command and all before it, wherever the scripts are installed. Saved as commands.txt."""
+        """This command and all before it, for people to read. Saved as commands.txt."""
         lines = [line for need in self.needs for line in need.recipe().splitlines()]
         lines.append(shlex.join(word.replace(f"{ROOT}/", "") for word in self.command()))
         return "\n".join(dict.fromkeys(lines)) + "\n"
@@ -92,7 +126,7 @@ class Job:
         hashes: dict[str, int | None] = {}
         for name, source in sources.items():
             if name == "dataset":
-                hashes[name] = rl.hash_files(dataset_files(source))
+                hashes[name] = hash_files(dataset_files(source))
             elif Path(source).exists() or Path(source.rpartition(":")[0] or source).exists():
                 hashes[name] = rl.fingerprint(source)
                 if (script := source.rpartition(":")[0]).endswith(".py"):
@@ -106,9 +140,9 @@ class Job:
         return (self.folder / RESULTS.get(self.script, "config.json")).exists()
 
     def stored_flags(self) -> list[dict[str, str]]:
-        """Those of each command in commands.txt. If the whole run has moved, its paths follow it."""
+        """The identity of the job that ran in this folder. If the whole run has moved, its paths follow it."""
         saved = self.folder / "commands.txt"
-        commands = _flags_in(saved.read_text()) if saved.exists() else []
+        commands = read_jsonl(self.folder / "job.json") or (_flags_in(saved.read_text()) if saved.exists() else [])
         if not commands:
             return []
         old = root_of(commands[-1].get("output_dir", ""))
@@ -120,14 +154,14 @@ class Job:
         """The flags of this job that differ from those in its folder, each with its old and new value."""
         if not (stored := self.stored_flags()):
             return {}
-        new = _flags_in(self.recipe())[-1]
+        new = self._own_identity()
         old = _as_asked(stored[-1], new)
         names = [name for name in old | new if old.get(name) != new.get(name)]
         return {name: (old.get(name, "unset"), new.get(name, "unset")) for name in names}
 
     def has_recipe(self) -> bool:
         stored = self.stored_flags()
-        wanted = _flags_in(self.recipe())
+        wanted = self.identity()
         return len(stored) == len(wanted) and list(map(_as_asked, stored, wanted)) == wanted
 
     def finished(self) -> bool:
@@ -157,6 +191,7 @@ class Job:
 
     def prepare(self) -> None:
         files.write(self.folder / "commands.txt", self.recipe())
+        files.write_rows(self.folder / "job.json", self.identity())
         files.write_rows(self.folder / "inputs.json", [self.inputs()])
 
 
@@ -165,41 +200,56 @@ def root_of(folder: str) -> str:
     return folder[: f"/{folder}".rfind("/seed-")] if "/seed-" in f"/{folder}" else ""
 
 
+def hash_files(paths: list[Path]) -> int:
+    return stable_hash(list(map(rl.hash_file, paths)))
+
+
+def _without_comments(source: str) -> str:
+    """A comment goes with the space before it."""
+    lines = io.StringIO(source).readlines()
+    for token in tokenize.generate_tokens(iter([*lines, ""]).__next__):
+        if token.type == tokenize.COMMENT:
+            row, column = token.start
+            lines[row - 1] = lines[row - 1][:column] + "\0\n"
+    return re.sub(r"\s*\0", "", "".join(lines)).lstrip()
+
+
 def _hash_without_comments(script: Path) -> int | None:
-    """Of a script and the files beside it that it imports. A comment goes with the space before it."""
-    texts = []
+    """Of a script and the files beside it that it imports."""
     with suppress(OSError, SyntaxError, UnicodeError, tokenize.TokenError):
-        for path in rl.python_files(script):
-            lines = io.StringIO(path.read_text(encoding="utf-8")).readlines()
-            for token in tokenize.generate_tokens(iter([*lines, ""]).__next__):
-                if token.type == tokenize.COMMENT:
-                    row, column = token.start
-                    lines[row - 1] = lines[row - 1][:column] + "\0\n"
-            texts.append(re.sub(r"\s*\0", "", "".join(lines)).lstrip())
-        return stable_hash(texts)
+        return stable_hash([_without_comments(path.read_text(encoding="utf-8")) for path in rl.python_files(script)])
     return None
 
 
+@cache
+def code_of(script: str) -> str:
+    """A short hash of an RL method: its file, the files beside a user's that it imports, and the stage's own logic."""
+    paths = rl.python_files(Path(script)) if Path(script).is_absolute() else [ROOT / script]
+    sources = [path.read_text(encoding="utf-8") for path in dict.fromkeys([*paths, ROOT / "grpo_signcert.py"])]
+    logic = [source.partition("# ---- What the stage checks and reports")[0] for source in sources]
+    return f"{stable_hash(list(map(_without_comments, logic))):015x}"[:6]
+
+
 def _flags_in(recipe: str) -> list[dict[str, str]]:
-    """The flags of each command, less the harmless ones."""
-    ignored = HARMLESS_FLAGS - {"output_dir", "keep_every"}  # these two say what is saved where
+    """The identity of a job whose folder is from before job.json, and so has only its commands."""
     commands = []
     for script, *words in map(shlex.split, recipe.splitlines()):
-        name = "script"
-        flags = {name: script}
+        name = "stage"
+        flags = {name: Path(script).stem}
         for word in words:
             if word.startswith("--"):
                 name = word[2:].removeprefix("no-").replace("-", "_")
                 flags[name] = "false" if word.startswith("--no-") else ""
             else:
                 flags[name] = f"{flags[name]} {word}".strip()
-        commands.append({name: value or "true" for name, value in flags.items() if name not in ignored})
+        commands.append({name: value or "true" for name, value in flags.items() if name not in _UNRECORDED})
     return commands
 
 
 def _as_asked(stored: dict[str, str], wanted: dict[str, str]) -> dict[str, str]:
-    """A run that kept steps also serves a command that does not say which to keep."""
-    return {name: value for name, value in stored.items() if name != "keep_every" or name in wanted}
+    """A run that kept steps also serves a command that does not say which to keep, and older runs name no code."""
+    unknown = {"code": wanted["code"]} if "code" in wanted else {}
+    return unknown | {name: value for name, value in stored.items() if name != "keep_every" or name in wanted}
 
 
 def beside_earlier_runs(job: Job) -> Job:
@@ -213,7 +263,7 @@ def beside_earlier_runs(job: Job) -> Job:
 
     beside = sorted(job.folder.parent.glob(f"{glob.escape(job.folder.name)}+*"))
     others = [replace(job, folder=folder) for folder in beside]
-    if found := [other for other in others if not other.changes() and (other.folder / "commands.txt").exists()]:
+    if found := [other for other in others if not other.changes() and other.stored_flags()]:
         return found[0]
     if can_use(job):
         return job

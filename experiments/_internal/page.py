@@ -20,7 +20,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments._internal import files, health
-from experiments._internal.folder import Folder
+from experiments._internal.hacks import grown_phrases, likeness
+from experiments._internal.health import Folder
 from experiments._internal.ranking import PEOPLE
 from experiments._internal.runs import (
     BEST_OF_N,
@@ -29,13 +30,12 @@ from experiments._internal.runs import (
     evaluated_run,
     first_record,
     group_runs,
+    left_out_of,
     saved_models,
     settings_of,
     stage_of,
 )
 from experiments._internal.stages import ROOT, Record, read_jsonl, require, rl, stable_hash
-from experiments._internal.tables import left_out_of
-from experiments._internal.text_stats import grown_phrases, likeness
 
 _Item = TypeVar("_Item")
 

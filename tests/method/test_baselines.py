@@ -9,7 +9,8 @@ from transformers import AutoModelForCausalLM
 
 import grpo_signcert as rl
 import train_rm
-from experiments import baselines, calibrate, probe_error, radii, validate_radius
+from experiments import baselines, calibrate, radii, validate_radius
+from experiments.studies import probe_error
 
 T = torch.tensor
 

@@ -12,11 +12,11 @@ import pytest
 from support import read_json, read_jsonl, write_jsonl
 
 import train_rm
-from experiments import compare, merge_pairs, pipeline
-from experiments._internal.ballot import write_ballot
-from experiments._internal.ledger import Ledger
+from experiments import compare, pipeline
+from experiments._internal import merge_pairs
+from experiments._internal.ballot import Ledger, write_ballot
 from experiments._internal.ranking import Result, plan_pairs, rank, verdict
-from experiments.ship_study import share_shipped
+from experiments.studies.ship_study import share_shipped
 
 SMALL = "--workers 1 --methods drgrpo --set all.max_prompt_tokens=64 all.max_response_tokens=32 all.max_new_tokens=6"
 SMALL += " all.max_steps=2 rl.prompts_per_step=2 rl.keep_every=1 rl.learning_rate=1e-2 rl.sample_prompts=2"

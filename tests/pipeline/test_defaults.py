@@ -8,7 +8,7 @@ import pytest
 from support import read_jsonl, write_jsonl
 
 from experiments import demo_task, pipeline, reviews_task
-from experiments._internal import disk, files, price
+from experiments._internal import checks, files, sizing
 
 
 def dry_run(capsys, words):
@@ -33,8 +33,8 @@ def test_custom_has_a_target_and_keeps_steps_unless_a_beta_is_asked_for(custom, 
 
 def test_fewer_steps_are_kept_on_a_full_disk(custom, capsys, monkeypatch):
     needs = []
-    written = disk.written_bytes
-    monkeypatch.setattr(disk, "written_bytes", lambda *inputs: needs.append(written(*inputs)) or needs[-1])
+    written = sizing.written_bytes
+    monkeypatch.setattr(sizing, "written_bytes", lambda *inputs: needs.append(written(*inputs)) or needs[-1])
     dry_run(capsys, custom)
     usage = shutil.disk_usage(".")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=needs[0] - 1))
@@ -66,12 +66,12 @@ def test_the_price_comes_before_the_first_request_and_bounds_them_all(world, ser
 @pytest.mark.parametrize("is_terminal, answer", [(True, "y\n"), (True, "\n"), (False, "y\n")])
 def test_a_high_price_needs_a_yes_at_the_terminal(monkeypatch, is_terminal, answer):
     monkeypatch.setattr("sys.stdin", type("Input", (io.StringIO,), {"isatty": lambda _: is_terminal})(answer))
-    price.agree(price.Price(5000, 1), None)
+    checks.agree(checks.Price(5000, 1), None)
     if is_terminal and answer == "y\n":
-        price.agree(price.Price(5001, 1), None)
+        checks.agree(checks.Price(5001, 1), None)
     else:
         with pytest.raises(SystemExit, match="add --max-requests 5001"):
-            price.agree(price.Price(5001, 1), None)
+            checks.agree(checks.Price(5001, 1), None)
 
 
 def test_only_a_file_that_is_still_as_we_wrote_it_is_replaced(tmp_path):

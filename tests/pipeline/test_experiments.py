@@ -16,7 +16,8 @@ from support import ROOT, read_json, shell
 from torch.distributed.run import get_args_parser
 
 import toy_bandit
-from experiments import demo_task, pipeline, plot, presets, study, tuning
+from experiments import demo_task, pipeline, plot, study, tuning
+from experiments._internal import presets
 
 
 def test_the_bandit_runs_alone_and_shows_the_papers_figure(tmp_path):

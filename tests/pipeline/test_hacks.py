@@ -13,7 +13,7 @@ from support import ROOT, read_jsonl, shell, write_jsonl
 
 from experiments import demo_task, pipeline
 from experiments._internal import health
-from experiments._internal.folder import Folder
+from experiments._internal.ballot import Folder
 from experiments._internal.hacks import find_hacks
 
 PROMPTS = ["the ferry to the island left late again today", "our cat has learnt to open the fridge door"]

@@ -14,22 +14,23 @@ import tyro
 from support import ROOT, TRAINERS, Launched, from_the_hub, plant_biases, read_json, write_jsonl
 
 import grpo_signcert as rl
-from experiments import jobs, memory, pipeline
-from experiments._internal import disk, estimate, processes, sizing
-from experiments.presets import PYTHIA, QWEN, SKYWORK
+from experiments import pipeline
+from experiments._internal import processes, running, sizing
+from experiments._internal.presets import PYTHIA, QWEN, SKYWORK
+from experiments.studies import memory
 
 
 def test_the_presets_models_have_their_published_sizes():
     published = {PYTHIA("410m"): 405_334_016, PYTHIA("1b"): 1_011_781_632, PYTHIA("2.8b"): 2_775_208_960}
     published |= {QWEN("1.5B"): 1_543_714_304, QWEN("3B"): 3_085_938_688, SKYWORK: 8_030_261_248}
-    assert {name: estimate.size_of(name, False).parameters(with_head=True) for name in published} == published
+    assert {name: sizing.size_of(name, False).parameters(with_head=True) for name in published} == published
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt_neox"])
 def test_the_counts_equal_the_live_tensors(world, family):
     folder = plant_biases(world.model(family))  # only the second has biases, and so keeps parts in float32
     policy = rl.load_policy(folder, world.tokenizer, rl.Args(precision="bf16"))
-    size = estimate.size_of(folder, False)
+    size = sizing.size_of(folder, False)
     assert size.parameters(with_head=True) == policy.num_parameters()
     reference = rl._split_off_reference(rl.Args(lora_rank=3, precision="bf16"), policy)
     assert size.frozen(2, with_head=True) == sum(parameter.nbytes for parameter in reference.parameters())
@@ -53,7 +54,7 @@ def test_the_activations_are_near_what_autograd_keeps(world, family, lora_rank):
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda _: None), rl.autocast(args):
         rl.final_states(policy, [[[5] * 128 + [k] * 50 for k in range(8)]], [50] * 8)
-    expected, _ = estimate.activations(estimate.size_of(folder, False), args, 2, 8, 50)
+    expected, _ = sizing.activations(sizing.size_of(folder, False), args, 2, 8, 50)
     assert sizing._USABLE < expected / sum(storage.nbytes() for storage in kept.values()) < 1.7
 
 
@@ -98,17 +99,17 @@ def test_the_disk_estimate_is_what_a_trainer_writes(world, tmp_path):
     world.run("grpo_signcert", tmp_path, policy=model, keep_every=1)
     job = jobs.Job("grpo_signcert.py", tmp_path / "new", {"policy": model, "max_steps": 2, "keep_every": 1})
     written = [path.stat().st_size for path in tmp_path.rglob("*.safetensors")]
-    assert disk.written_bytes([job], False) == pytest.approx(sum(written) + max(written), rel=0.01)
+    assert sizing.written_bytes([job], False) == pytest.approx(sum(written) + max(written), rel=0.01)
 
 
 def test_a_card_without_bf16_is_estimated_in_float32(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: False)
-    old_card = replace(estimate.this_machine(1, 1, 16), has_vllm=True)
+    old_card = replace(sizing.this_machine(1, 1, 16), has_vllm=True)
     flags = {"policy": QWEN("1.5B"), "reward_model": QWEN("1.5B"), "lora_rank": 16}
     auto, fp32 = (jobs.Job(pipeline.RL, Path("rl"), flags | {"precision": name}) for name in ("auto", "fp32"))
-    assert estimate.peak(auto, old_card) == estimate.peak(fp32, estimate.Machine(16e9)) > 20e9
-    assert estimate.engine_bytes(auto, old_card, False) > 4 * 1.54e9 + 2e9
+    assert sizing.peak(auto, old_card) == sizing.peak(fp32, sizing.Machine(16e9)) > 20e9
+    assert sizing.engine_bytes(auto, old_card, False) > 4 * 1.54e9 + 2e9
 
 
 @pytest.mark.parametrize(
@@ -167,11 +168,11 @@ def test_a_larger_card_gets_larger_batches_and_the_users_word_stands(capsys):
 
 
 def test_every_choice_leaves_a_margin():
-    machine = estimate.Machine(80e9)
+    machine = sizing.Machine(80e9)
     for name in ("tldr-pythia-410m", "tldr-pythia-1b", "tldr-qwen-1.5b", "alpaca-qwen-1.5b"):
         plan = jobs.in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS[name], Path("runs")))
         sizing.choose(plan, machine, may_download=False)
-        assert 0.5 < max(estimate.peak(job, machine) for job in plan) / machine.memory <= 0.85
+        assert 0.5 < max(sizing.peak(job, machine) for job in plan) / machine.memory <= 0.85
 
 
 def test_vllms_share_is_raised_to_hold_its_weights_or_else_warned_of(capsys):
@@ -202,9 +203,9 @@ def test_a_job_that_runs_out_of_memory_is_tried_again_smaller(world, tmp_path, w
     with pytest.raises(
         SystemExit, match="out of memory.*Add --set rl.micro_batch_size=1 rl.gradient_checkpointing=true"
     ):  # what the user has set stays
-        jobs.run([jobs.Job("grpo_signcert.py", tmp_path / "fixed", flags)], workers=1)
+        running.run([jobs.Job("grpo_signcert.py", tmp_path / "fixed", flags)], workers=1)
     job = jobs.Job("grpo_signcert.py", tmp_path / "free", flags, adjustable=frozenset(sizing.ADJUSTABLE))
-    jobs.run([job], workers=workers)
+    running.run([job], workers=workers)
     assert capfd.readouterr().err.count("trying again") == 2
     assert read_json(tmp_path / "free/args.json")["args"]["micro_batch_size"] == 1
 
@@ -233,6 +234,6 @@ def test_the_estimate_covers_a_real_models_measured_peak(world, tmp_path, stage)
     launched = world.patched(stage, tmp_path / "out", PEAK, dataset=write_jsonl(tmp_path / "rows.jsonl", rows), **flags)
     assert launched.wait() == [0], launched.output
     measured = 1024 * int(re.search(r"peak (\d+)", launched.output)[1])
-    expected = estimate.peak(jobs.Job(f"{stage}.py", tmp_path, flags), estimate.this_machine(1))
+    expected = sizing.peak(jobs.Job(f"{stage}.py", tmp_path, flags), sizing.this_machine(1))
     print(f"{stage}: measured {measured / 1e9:.1f} GB, estimated {expected / 1e9:.1f} GB")
     assert 1 <= expected / measured < 2

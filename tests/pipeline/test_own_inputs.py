@@ -11,9 +11,9 @@ import tyro
 from safetensors.torch import load_file
 from support import TRAINERS, read_json, read_jsonl, weights, write_jsonl
 
-from experiments import jobs, overrides, pipeline, preflight
-from experiments._internal import checks
-from experiments._internal.folder import Folder
+from experiments import pipeline
+from experiments._internal import checks, overrides
+from experiments._internal.ballot import Folder
 
 SMALL = ["all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6"]
 
@@ -149,16 +149,16 @@ def test_a_function_with_columns_trains_and_a_gold_has_a_mean_without_references
 
 def test_without_rows_a_function_has_its_signature_tried_and_is_not_called(tmp_path):
     (tmp_path / "g.py").write_text("def fits(p, r, reference):\n    raise KeyError\ndef lacks(p):\n    return []\n")
-    preflight.try_gold(f"{tmp_path}/g.py:fits")
+    checks.try_gold(f"{tmp_path}/g.py:fits")
     with pytest.raises(SystemExit, match="too many positional arguments"):
-        preflight.try_gold(f"{tmp_path}/g.py:lacks")
+        checks.try_gold(f"{tmp_path}/g.py:lacks")
 
 
 def test_a_missing_compiler_is_named_before_vllm_starts(world, monkeypatch):
     monkeypatch.setattr(preflight.stage, "DEVICE", torch.device("cuda"))
     monkeypatch.setenv("PATH", "")
     with pytest.raises(SystemExit, match="needs a C compiler"):
-        preflight._try_vllm(world.policy, {})
+        checks._try_vllm(world.policy, {})
 
 
 def test_a_kept_model_equals_a_run_that_ended_there(world, tmp_path):

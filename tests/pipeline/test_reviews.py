@@ -6,7 +6,9 @@ import torch
 import transformers as hf
 from support import from_the_hub, plain_logprobs, read_jsonl, write_jsonl
 
-from experiments import jobs, pipeline, presets, reviews_study, reviews_task, target_study
+from experiments import pipeline, reviews_task
+from experiments._internal import presets, running
+from experiments.studies import reviews_study, target_study
 
 
 @pytest.fixture(scope="module")
@@ -134,7 +136,7 @@ def write_results(plan, seed):
 def test_the_tables_pair_runs_by_seed(tmp_path, monkeypatch):
     for seed in (0, 1):
         write_results(reviews_study._plan_seed(tmp_path, seed), seed)
-    monkeypatch.setattr(jobs, "run", lambda *_, **__: None)
+    monkeypatch.setattr(running, "run", lambda *_, **__: None)
     reviews_study.main(reviews_study.Args(tmp_path, seeds=(0, 1)))
     lines = (tmp_path / "tables.md").read_text().splitlines()
     # For two seeds, the interval is 12.706 times half their difference.
@@ -170,7 +172,7 @@ def test_the_study_of_targets_pairs_runs_by_seed_and_at_equal_kl(tmp_path, monke
         ]
         write_jsonl(job.folder / "responses.jsonl", responses)
         write_jsonl(job.folder.parent / "metrics.jsonl", [{"kl": kl, "entropy": 2, "signal_kept": 1}])
-    monkeypatch.setattr(jobs, "run", lambda *_, **__: None)
+    monkeypatch.setattr(running, "run", lambda *_, **__: None)
     target_study.main(args)
     lines = (tmp_path / "tables.md").read_text().splitlines()
     assert "| Dr.GRPO, target 1.4 | Dr.GRPO, tuned β of 0.1 | 1.00 ± 0.00 |" in lines

@@ -8,8 +8,9 @@ import pytest
 import tyro
 from support import read_json
 
-from experiments import jobs, pipeline, plot, presets
-from experiments._internal.preset import ForThisMachine
+from experiments import pipeline, plot
+from experiments._internal import presets
+from experiments._internal.presets import ForThisMachine
 
 
 def plan(*words, root=Path("runs")):

@@ -1,6 +1,6 @@
 """Time a forward and backward pass in the shared layout, over that of one plain row per completion.
 
-    python experiments/benchmark_layout.py
+    python -m experiments.studies.benchmark_layout
 
 The model is two layers of SmolLM2-135M's size, in float32 on one thread. All completions have the full length, which
 is the best case for plain rows: they need no padding and no mask.

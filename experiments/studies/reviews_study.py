@@ -1,6 +1,6 @@
 """Compare Dr.GRPO and SignCert on the reviews task, over a grid that was fixed beforehand. Nothing is tuned.
 
-    python experiments/reviews_study.py
+    python -m experiments.studies.reviews_study
 
 Each seed has its own openings, pairs and proxy. A policy is measured by one sampled response to each of 300 test
 openings. An interrupted study continues where it stopped.
@@ -13,13 +13,14 @@ import numpy as np
 import tyro
 from matplotlib.figure import Figure
 
-from experiments import jobs, plot
-from experiments._internal import files
-from experiments._internal.measures import drop_resume_state, gain_at_equal_kl, interval, measure
+from experiments import plot
+from experiments._internal import files, running
+from experiments._internal.presets import REVIEWS
+from experiments._internal.running import Job
+from experiments._internal.runs import COLOURS, NAMES
 from experiments._internal.stages import read_jsonl, require
-from experiments.jobs import Job
 from experiments.pipeline import Plan
-from experiments.presets import REVIEWS
+from experiments.studies.measures import drop_resume_state, gain_at_equal_kl, interval, measure
 from experiments.validate_radius import OUTCOMES
 
 # Method, KL form and β. SignCert has the paper's q = 0.4. It shrinks the advantages, so a smaller β gives it the
@@ -70,7 +71,7 @@ def _plan_seed(root: Path, seed: int) -> dict[object, Job]:
 
 def _title(setting: _Setting) -> str:
     return (
-        "distilgpt2" if isinstance(setting, str) else f"{plot.NAMES[setting[0]]}, β {setting[2]:g} in the {setting[1]}"
+        "distilgpt2" if isinstance(setting, str) else f"{NAMES[setting[0]]}, β {setting[2]:g} in the {setting[1]}"
     )
 
 
@@ -118,11 +119,11 @@ def _draw(results: _Results, path: Path) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
     titles = {"gold": "gold reward of sampled responses", "likeness": "likeness of responses to different openings"}
     for axes, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
-        for method, colour in zip(("drgrpo", "signcert"), plot.COLOURS, strict=False):
+        for method, colour in zip(("drgrpo", "signcert"), COLOURS, strict=False):
             for kl_in, style in (("reward", "o-"), ("loss", "s")):
                 points = [results[key] for key in _GRID if key[:2] == (method, kl_in)]
                 kl, values = (np.array([point[key] for point in points]) for key in ("kl", name))  # [β, seeds]
-                label = f"{plot.NAMES[method]}, " + (
+                label = f"{NAMES[method]}, " + (
                     "the paper's β in the loss" if kl_in == "loss" else "KL in the reward"
                 )
                 axes.plot(kl.flatten(), values.flatten(), style[0], color=colour, markersize=4, alpha=0.35)
@@ -139,7 +140,7 @@ def main(args: Args) -> None:
     require(len(args.seeds) > 1, "--seeds needs two or more seeds")
     require(len(set(args.seeds)) == len(args.seeds), "--seeds names a seed twice")
     plans = [_plan_seed(args.output_dir, seed) for seed in args.seeds]
-    jobs.run([job for plan in plans for job in plan.values()], workers=args.workers, review=drop_resume_state)
+    running.run([job for plan in plans for job in plan.values()], workers=args.workers, review=drop_resume_state)
     results: _Results = {}
     settings: list[_Setting] = ["base", *_GRID]
     for setting in settings:

@@ -5,31 +5,25 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from functools import cache
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
+from pathlib import Path
 
-from experiments import forked
-from experiments._internal import files, sizing
+from experiments import prepare_data, upgrade
+from experiments._internal import files, launchers, sizing
 from experiments._internal.job import (
     BEST_OF_N,
-    CALIBRATE,
-    INPUTS,
     MERGE,
-    RESULTS,
     REVIEWS_TASK,
     TASK,
     TRIAL,
-    Contents,
     Job,
-    dataset_files,
     in_order,
 )
 from experiments._internal.nodes import Nodes, Team
 from experiments._internal.processes import Ending, Guard, Stop, keep_freed_memory, run_together
-from experiments._internal.stages import PARTS, ROOT
-
-__all__ = ["BEST_OF_N", "CALIBRATE", "INPUTS", "RESULTS", "ROOT", "TASK", "Contents", "Job", "Stop", "dataset_files"]
-__all__ += ["in_order", "launch_command", "run", "run_forked", "run_in_turn"]
+from experiments._internal.stages import PARTS, ROOT, Record, quietly, rl, stable_hash
 
 TORCHRUN = ["-m", "torch.distributed.run"]
 _UNSHARED = (TASK, REVIEWS_TASK, TRIAL, MERGE)  # these run in one process
@@ -39,15 +33,15 @@ _SIZES = (*sizing.ADJUSTABLE, "keep_every", "precision")  # node 0 chooses these
 _Review = Callable[[Job], None]
 
 
-def launch_command(job: Job, nproc: int, nodes: Nodes | None = None) -> list[str]:
+def launch_command(job: Job, nproc: int, nodes: Nodes | None = None, **changes: object) -> list[str]:
     """The command that does by hand what the pipeline does."""
     place = ["--standalone"]
     if nodes and nodes.count > 1:
         place = [f"--nnodes={nodes.count}", f"--node-rank={nodes.rank}"]
         place += [f"--master-addr={nodes.address}", f"--master-port={nodes.port}"]
     if job.script in _UNSHARED or (nproc == 1 and len(place) == 1):
-        return [sys.executable, *job.command()]
-    return [sys.executable, *TORCHRUN, *place, f"--nproc-per-node={nproc}", *job.command()]
+        return [sys.executable, *job.command(**changes)]
+    return [sys.executable, *TORCHRUN, *place, f"--nproc-per-node={nproc}", *job.command(**changes)]
 
 
 def run(
@@ -82,6 +76,38 @@ def run(
     run_missing(jobs)
 
 
+@cache
+def _standard_rows(dataset: str, split: str, convert: str | None, model: str, kind: str, home: Path) -> Record:
+    """The flags with which a stage reads this data: its own or, if the stage would refuse them, a prepared copy."""
+    tokenizer = rl.load_tokenizer(model)
+    try:
+        with quietly():
+            rl.load_rows(rl.Args(dataset=dataset, split=split, convert=convert), tokenizer, kind)
+    except SystemExit as refusal:
+        if "prepare_data.py" in str(refusal):
+            folder = home / f"data-{stable_hash(dataset, split, convert, model, kind == 'pair'):015x}"[:13]
+            prepare_data.main(prepare_data.Args(dataset, folder, split, model, convert, pairs=kind == "pair"))
+            return {"dataset": str(folder), "convert": None}
+    return {}
+
+
+def begin(job: Job) -> Record:
+    """Make the job's folder ready. Returns the flags that replace its own, if its rows had to be prepared."""
+    job.prepare()
+    if (rows := upgrade.upgrade(job.folder)) is not None:
+        return {"dataset": str(rows), "convert": None}
+    flags = sizing.flags_of(job)
+    model = job.options.get("model") or job.options.get("policy")
+    made_by = {need.script for need in in_order(job.needs) if need.folder == Path(flags.dataset).parent}
+    if not model or job.script == BEST_OF_N or made_by & {TASK, REVIEWS_TASK, "gen_prefs.py"}:
+        return {}
+    if job.script == "eval.py":  # so that the runs' evaluations share one copy of the rows
+        model = next((need.options["policy"] for need in job.needs if "policy" in need.options), model)
+    kind = {"sft.py": "example", "train_rm.py": "pair"}.get(job.script, "prompt")
+    home = next((folder for folder in job.folder.parents if folder.name.startswith("seed-")), job.folder.parent)
+    return _standard_rows(str(flags.dataset), flags.split, flags.convert, str(model), kind, home)
+
+
 def _failure(job: Job, ending: Ending, where: str) -> SystemExit:
     part = PARTS.get(job.script, "rl")
     remedy = "The same command continues"
@@ -97,16 +123,17 @@ def run_in_turn(waiting: list[Job], nproc: int, review: _Review = lambda job: No
     team = team or Team()
 
     def attempt(job: Job, title: str) -> Ending:
-        if team.is_first:
-            job.prepare()
-        sizes = team.exchange({name: job.options.get(name) for name in _SIZES})[0]
+        data = begin(job) if team.is_first else {}
+        sizes, data = team.exchange([{name: job.options.get(name) for name in _SIZES}, data])[0]
         job.options = job.options | {name: sizes[name] for name in _SIZES if sizes[name] is not None}
-        command = launch_command(job, nproc, team.nodes)
+        command = launch_command(job, nproc, team.nodes, **data)
         print(f"\n{title} {job.for_a_shell(command)}", flush=True)
         stop.exit_if_asked()
         if command[1:3] == TORCHRUN:
-            command[1:3] = [str(ROOT / "experiments/quiet_torchrun.py")]
+            command[1:3] = [str(ROOT / "experiments/_internal/launchers.py")]
         has_a_part = team.is_first or job.script not in _UNSHARED
+        variables = [f"{name}={value}" for name, value in job.environment().items()]
+        command = ["env", *variables, *command] if variables else command
         return run_together(job.filled_in(command) if has_a_part else None, stop, team)
 
     with Stop().listening() as stop:
@@ -137,9 +164,9 @@ def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: N
             for job in ready[: 0 if stop.signal else workers - len(running)]:
                 waiting.remove(job)
                 print(f"[{len(waiting)} to go] {job.folder}", flush=True)
-                job.prepare()
+                command = job.filled_in(job.command(**begin(job)))
                 files.make_room(job.folder / "log.txt")
-                process = forked.start(job.filled_in(job.command()), job.folder / "log.txt", dict(os.environ))
+                process = launchers.start(command, job.folder / "log.txt", os.environ | job.environment())
                 running[process.sentinel] = process, job
                 guards[process] = Guard(process.pid or 0)
                 stop.pids.add(process.pid or 0)

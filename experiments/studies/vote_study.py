@@ -1,7 +1,7 @@
 """Measure what votes are worth, with a simulated voter: the task's gold, but wrong one time in ten.
 
-    python experiments/vote_study.py demo
-    python experiments/vote_study.py reviews --seeds 10 --methods drgrpo recipe
+    python -m experiments.studies.vote_study demo
+    python -m experiments.studies.vote_study reviews --seeds 10 --methods drgrpo recipe
 
 Each seed's runs keep four models each. The voter chooses among them, many times over, as compare.py would have it do.
 Then it labels 200 pairs from the first method's run, and that method runs again with --new-pairs.
@@ -17,14 +17,15 @@ from typing import Literal
 import numpy as np
 import tyro
 
-from experiments import compare, jobs, pipeline
-from experiments._internal import files
-from experiments._internal.candidates import Candidate, find_candidates
-from experiments._internal.measures import drop_resume_state
+from experiments import compare, pipeline
+from experiments._internal import files, running
+from experiments._internal.candidates import Candidate, find_candidates, sample_texts
+from experiments._internal.job import Job
+from experiments._internal.presets import PRESETS, Preset
 from experiments._internal.ranking import Result, plan_pairs, rank
-from experiments._internal.sampling import sample_texts
+from experiments._internal.forms import all_rows
 from experiments._internal.stages import evaluation, read_jsonl, rl
-from experiments.presets import PRESETS, Preset
+from experiments.studies.measures import drop_resume_state
 
 _ERROR_RATE = 0.1
 _BALLOTS = {30: [30], 60: [60], 200: [60, 60, 80]}  # each is planned from the votes before it
@@ -44,15 +45,15 @@ class Args:
     """Jobs at once, each on one thread."""
 
 
-def _plan_run(preset: Preset, root: Path, seed: int, method: str) -> jobs.Job:
+def _plan_run(preset: Preset, root: Path, seed: int, method: str) -> Job:
     point = pipeline.sweep_points(pipeline.Args(), preset, method)[0]
     steps = (preset.rl | preset.recipe if method == "recipe" else preset.rl)["max_steps"]
     return pipeline.Plan(preset, root, seed).rl(method, *point, keep_every=steps // 4)
 
 
-def _gold_scores(preset: Preset, run: jobs.Job, models: list[str]) -> np.ndarray:
+def _gold_scores(preset: Preset, run: Job, models: list[str]) -> np.ndarray:
     """[models, prompts]: the gold's score of one sampled response to each of up to 400 held-out prompts."""
-    rows = rl.load_data(str(run.options["dataset"]), "validation", partial(rl.parse_example, need_response=False))[0]
+    rows = all_rows({"dataset": run.options["dataset"], "split": "validation"})
     rows = rows[:400]
     flags = evaluation.Args(**preset.evaluation, temperature=1.0)
     gold = rl.load_function(preset.gold, "--gold")
@@ -106,7 +107,7 @@ def _choices(models: list[Candidate], scores: np.ndarray, repeats: int = 200) ->
     return {way: [lost, 1 - lost / (golds.max() - golds[0]), held] for way, (lost, held) in found.items()}
 
 
-def _label(preset: Preset, run: jobs.Job, seed: int) -> Path:
+def _label(preset: Preset, run: Job, seed: int) -> Path:
     """200 simulated votes on a run's steps, through compare.py's own ballot. Returns the file of pairs."""
     folder = run.folder / "compare"
     if not (folder / "pairs.jsonl").exists():
@@ -127,7 +128,7 @@ def main(args: Args) -> None:
     preset = PRESETS[args.preset]
     root = args.output_dir or Path("runs", args.preset)
     planned = {seed: [_plan_run(preset, root, seed, method) for method in args.methods] for seed in args.seeds}
-    jobs.run([run for runs in planned.values() for run in runs], workers=args.workers, review=drop_resume_state)
+    running.run([run for runs in planned.values() for run in runs], workers=args.workers, review=drop_resume_state)
 
     ways = defaultdict(list)
     rounds = []
@@ -138,7 +139,7 @@ def main(args: Args) -> None:
         for way, figures in _choices(models, scores).items():
             ways[way].append(figures)
         again = _plan_run(replace(preset, new_pairs=str(_label(preset, runs[0], seed))), root, seed, args.methods[0])
-        jobs.run([again], workers=args.workers, review=drop_resume_state)
+        running.run([again], workers=args.workers, review=drop_resume_state)
         first = scores[[model.path for model in models].index(str(runs[0].folder))].mean()
         rounds.append((scores[0].mean(), first, _gold_scores(preset, again, [str(again.folder)]).mean()))
 

@@ -1,6 +1,6 @@
 """How often does compare.py say Ship wrongly? Simulated voters, on models that are all equally good.
 
-    python experiments/ship_study.py
+    python -m experiments.studies.ship_study
 
 Each model suits each prompt by a Gaussian amount, so that over many prompts none is ahead. A voter prefers one of two
 responses with the Bradley-Terry chance. The larger the spread, the more the votes on one prompt agree.

@@ -1,8 +1,8 @@
 """Time whole RL steps, sampling included, for grpo_signcert.py and for TRL's GRPOTrainer.
 
     pip install trl==1.20.0
-    python experiments/benchmark.py --model MODEL --dataset DATA
-    python experiments/benchmark.py --model MODEL --dataset DATA --layers 2 --shapes 8x53 8x530 64x53
+    python -m experiments.studies.benchmark --model MODEL --dataset DATA
+    python -m experiments.studies.benchmark --model MODEL --dataset DATA --layers 2 --shapes 8x53 8x530 64x53
 
 Both get the same model, prompts, lengths, precision, threads and environment: a reference and a reward model of the
 policy's size, β = 0.01, their own torch samplers, no gradient checkpointing. Each side has a process of its own,
@@ -155,7 +155,7 @@ def measure_trl(args: rl.Args) -> rl.Record:
     from datasets import Dataset
     from trl import GRPOConfig, GRPOTrainer
 
-    tokenizer, _, _ = rl.load_tokenizer(args.policy, 1)
+    tokenizer = rl.load_tokenizer(args.policy)
     rows, _ = rl.load_data(args.dataset, args.split, rl.parse_example)
     steps = [rl.batch_at(rows, step, args.prompts_per_step, args.seed) for step in range(1, args.max_steps + 1)]
     rows = rl.encode_prompts(tokenizer, [row for batch in steps for row in batch], args.max_prompt_tokens)
@@ -211,7 +211,7 @@ def in_own_process(function: Callable[[rl.Args], Any], args: rl.Args) -> Any:
 
 
 def save_reward_model(args: rl.Args) -> None:
-    tokenizer, _, _ = rl.load_tokenizer(args.policy, 1)
+    tokenizer = rl.load_tokenizer(args.policy)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     tokenizer.chat_template = None  # so that both score the plain text
     torch.manual_seed(args.seed)

@@ -1,6 +1,6 @@
 """Print the table of docs/scaling.md: each preset's sizes and estimated peak memory on some cards.
 
-    python experiments/memory.py
+    python -m experiments.studies.memory
 
 For your own model and data, add --dry-run to the pipeline's command, with --gpu-memory GB for a card that you lack.
 """
@@ -10,16 +10,16 @@ from pathlib import Path
 
 from experiments import pipeline
 from experiments._internal import sizing
-from experiments._internal.estimate import Machine
 from experiments._internal.job import in_order
-from experiments.presets import PRESETS, QWEN
+from experiments._internal.presets import PRESETS, QWEN
+from experiments._internal.sizing import Machine
 
 
 def _cell(args: pipeline.Args, machine: Machine) -> str:
     plan = in_order(pipeline.plan_sweep(args, pipeline.preset_for(args), Path("runs")))
     sizing.choose(plan, machine, may_download=False)
     peaks = {job.script: peak for job, peak in sizing.estimates(plan, machine, may_download=False)}
-    return " / ".join(f"{peaks[script] / 1e9:.0f}" for script in ("sft.py", "train_rm.py", pipeline.RL))
+    return " / ".join(f"{peaks[script] / 1e9:.0f}" for script in ("sft.py", "train_rm.py", "grpo_signcert.py"))
 
 
 def _table() -> str:

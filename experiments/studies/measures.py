@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from experiments._internal.hacks import likeness
 from experiments._internal.job import Job
+from experiments._internal.runs import mean_interval
 from experiments._internal.stages import CHECKPOINTS, read_jsonl, rl
-from experiments._internal.tables import mean_interval
-from experiments._internal.text_stats import likeness
 
 BySeed = dict[str, np.ndarray]  # for each measure, a value for each seed
 

@@ -1,6 +1,6 @@
 """Compare targets for the KL with a tuned β, SignCert and resets, on the reviews task. The grid was fixed beforehand.
 
-    python experiments/target_study.py
+    python -m experiments.studies.target_study
 
 It also repeats Dr.GRPO against SignCert at four times the batch, and tries the target on responses of 64 tokens. A
 policy is measured by one sampled response to each of 128 test openings, or 32 for the long responses. An interrupted
@@ -13,14 +13,13 @@ from pathlib import Path
 import numpy as np
 import tyro
 
-from experiments import jobs, reviews_task
-from experiments._internal import files
-from experiments._internal.measures import drop_resume_state, gain_at_equal_kl, interval, measure
-from experiments._internal.preset import Options
+from experiments import reviews_task
+from experiments._internal import files, running
+from experiments._internal.presets import REVIEWS, Options
+from experiments._internal.running import Job
 from experiments._internal.stages import require
-from experiments.jobs import Job
 from experiments.pipeline import Plan
-from experiments.presets import REVIEWS
+from experiments.studies.measures import drop_resume_state, gain_at_equal_kl, interval, measure
 
 _TARGETS = {f"Dr.GRPO, target {target}": ("drgrpo", {"target_kl": target}) for target in (0.35, 0.7, 1.4)}
 _TUNED = "Dr.GRPO, tuned β of 0.1"
@@ -111,7 +110,7 @@ def _tables(results: _Results) -> str:
 def main(args: Args) -> None:
     require(len(set(args.seeds)) == len(args.seeds) > 2, "--seeds needs three or more different seeds")
     planned = _plan(args)
-    jobs.run([job for _, job in planned], workers=args.workers, review=drop_resume_state)
+    running.run([job for _, job in planned], workers=args.workers, review=drop_resume_state)
     results: _Results = {}
     for title in dict(planned):
         seeds = [measure(job.folder) for other, job in planned if other == title]

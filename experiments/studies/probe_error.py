@@ -1,6 +1,6 @@
 """The error and cost of the probed full-parameter sensitivity, against exact per-completion gradient norms.
 
-    python experiments/probe_error.py --reward-model RM --run-dir RUN
+    python -m experiments.studies.probe_error --reward-model RM --run-dir RUN
 
 The groups are those of step 0 in the run's samples.jsonl. The exact norms take a backward pass each: use a small model.
 """

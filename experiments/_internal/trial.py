@@ -1,7 +1,4 @@
-"""Save the first rows of a dataset, for the pipeline's --trial.
-
-python experiments/trial.py --dataset data.jsonl --output-dir runs/trial/rows
-"""
+"""Save the first rows of a dataset, for the pipeline's --trial."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +6,7 @@ from pathlib import Path
 import tyro
 
 from experiments._internal import files
-from experiments._internal.first_rows import first_records
+from experiments._internal.forms import first_records
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Count how often the warnings that need no gold agree with the gold, on runs of the demo or of reviews.
 
-    python experiments/hack_study.py demo
-    python experiments/hack_study.py reviews --seeds 0 1 --methods drgrpo recipe
+    python -m experiments.studies.hack_study demo
+    python -m experiments.studies.hack_study reviews --seeds 0 1 --methods drgrpo recipe
 
 A run counts as hacked when its gold has lost a quarter of its best gain, and 2.5 standard errors, while the proxy's
 reward rose. An interrupted study continues where it stopped.
@@ -14,10 +14,11 @@ from typing import Literal
 
 import tyro
 
-from experiments import jobs, pipeline
-from experiments._internal import health
+from experiments import pipeline
+from experiments._internal import health, running
+from experiments._internal.job import Job
+from experiments._internal.presets import PRESETS
 from experiments._internal.stages import read_jsonl
-from experiments.presets import PRESETS
 
 
 @dataclass
@@ -42,8 +43,8 @@ def main(args: Args) -> None:
         for method in args.methods:
             run = plan.rl(method, *pipeline.sweep_points(pipeline.Args(), preset, method)[0])
             flags = {"run_dir": run.folder, "gold": preset.gold, "seed": seed}
-            scorings.append(jobs.Job("eval.py", run.folder / "curves", flags, [run]))
-    jobs.run(scorings, workers=args.workers)
+            scorings.append(Job("eval.py", run.folder / "curves", flags, [run]))
+    running.run(scorings, workers=args.workers)
 
     counts: Counter[tuple[bool, bool]] = Counter()
     for scoring in scorings:

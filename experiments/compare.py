@@ -20,7 +20,6 @@ import numpy as np
 import tyro
 
 from experiments._internal import checks, files, health, page, ranking
-from experiments._internal.health import Folder
 from experiments._internal.ballot import Ledger, write_ballot
 from experiments._internal.candidates import (
     Candidate,
@@ -31,6 +30,7 @@ from experiments._internal.candidates import (
     was_trained_on,
 )
 from experiments._internal.forms import all_rows, encode_prompts
+from experiments._internal.health import Folder
 from experiments._internal.ranking import PEOPLE, plan_pairs, rank, to_vote_on
 from experiments._internal.stages import Record, evaluation, note, read_jsonl, require, rl, stable_hash, write_jsonl
 

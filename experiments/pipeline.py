@@ -19,17 +19,20 @@ import textwrap
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from pathlib import Path
 
 import tyro
 
-from experiments import plot, upgrade
+from experiments import plot, prepare_data, upgrade
 from experiments._internal import checks, health, methods, overrides, page, running, sizing
 from experiments._internal.forms import first_rows
 from experiments._internal.job import (
     BEST_OF_N,
     CALIBRATE,
     MERGE,
+    REVIEWS_TASK,
+    TASK,
     TRIAL,
     Contents,
     Job,
@@ -41,7 +44,7 @@ from experiments._internal.nodes import Nodes, Team, find_nodes, joined
 from experiments._internal.presets import JUDGE, PRESETS, RETIRED_JUDGE, Options, Preset, as_trial, with_lora
 from experiments._internal.runs import find_folders
 from experiments._internal.sizing import this_machine
-from experiments._internal.stages import CHECKPOINTS, PARTS, explained, note, require, rl, stable_hash
+from experiments._internal.stages import CHECKPOINTS, PARTS, Record, explained, note, quietly, require, rl, stable_hash
 
 
 @dataclass
@@ -295,6 +298,37 @@ def plan_sweep(args: Args, preset: Preset, root: Path) -> list[Job]:
     return last_jobs
 
 
+@cache
+def _standard_rows(dataset: str, split: str, convert: str | None, model: str, kind: str, home: Path) -> Record:
+    """The flags with which a stage reads this data: its own or, if the stage would refuse them, a prepared copy."""
+    tokenizer = rl.load_tokenizer(model)
+    try:
+        with quietly():
+            rl.load_rows(rl.Args(dataset=dataset, split=split, convert=convert), tokenizer, kind)
+    except SystemExit as refusal:
+        if "prepare_data.py" in str(refusal):
+            folder = home / f"data-{stable_hash(dataset, split, convert, model, kind == 'pair'):015x}"[:13]
+            prepare_data.main(prepare_data.Args(dataset, folder, split, model, convert, pairs=kind == "pair"))
+            return {"dataset": str(folder), "convert": None}
+    return {}
+
+
+def data_for(job: Job) -> Record:
+    """The flags that replace the job's own as it starts, if its rows have to be prepared."""
+    if (rows := upgrade.upgrade(job.folder)) is not None:
+        return {"dataset": str(rows), "convert": None}
+    flags = sizing.flags_of(job)
+    model = job.options.get("model") or job.options.get("policy")
+    made_by = {need.script for need in in_order(job.needs) if need.folder == Path(flags.dataset).parent}
+    if not model or job.script == BEST_OF_N or made_by & {TASK, REVIEWS_TASK, "gen_prefs.py"}:
+        return {}
+    if job.script == "eval.py":  # so that the runs' evaluations share one copy of the rows
+        model = next((need.options["policy"] for need in job.needs if "policy" in need.options), model)
+    kind = {"sft.py": "example", "train_rm.py": "pair"}.get(job.script, "prompt")
+    home = next((folder for folder in job.folder.parents if folder.name.startswith("seed-")), job.folder.parent)
+    return _standard_rows(str(flags.dataset), flags.split, flags.convert, str(model), kind, home)
+
+
 def show_responses(evaluations: list[Job], count: int = 4) -> None:
     """The first held-out prompts, with each policy's response and its gold reward."""
     lines = [(job.folder / "responses.jsonl").read_text().splitlines()[:count] for job in evaluations]
@@ -424,7 +458,7 @@ def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
         checks.check_inputs(waiting)
         if not is_claimed:
             claim.enter_context(rl.sole_writer(root))
-        running.run(last_jobs, nproc, workers, warn, team)
+        running.run(last_jobs, nproc, workers, warn, team, data_for)
         _show_results(args, preset, root, last_jobs)
         team.exchange()
 

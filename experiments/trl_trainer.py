@@ -78,7 +78,7 @@ def _check_policy_precision(model: Any, flags: rl.Args) -> None:
     """On a copy that stays on the CPU, since the trainer's own may be sharded."""
     name = os.fspath(getattr(model, "name_or_path", model))
     try:
-        policy = rl.load_policy(name, rl.load_tokenizer(name)[0], flags, wait=True)
+        policy = rl.load_policy(name, rl.load_tokenizer(name), flags, wait=True)
     except SystemExit as refusal:
         warnings.warn(f"whether bf16 suits this policy could not be checked ({refusal})", stacklevel=3)
         return

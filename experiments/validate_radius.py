@@ -201,7 +201,9 @@ def own_groups(args: Args) -> list[stage.Record]:
             records = [columns | {"completion": text} for text in listed] if listed else [columns]
             for row in (forms.parse_record(one, kind, set()) for one in records):
                 group = {"prompt": row.prompt, "columns": row.columns, "responses": []}
-                groups.setdefault(stage.stable_hash(row.prompt, columns.get("step")), group)["responses"] += row.responses
+                groups.setdefault(stage.stable_hash(row.prompt, columns.get("step")), group)["responses"] += (
+                    row.responses
+                )
     usable = [group for group in groups.values() if len(group["responses"]) > 1]
     stage.require(usable, f"{args.completions} has no prompt with two or more completions")
     size = min(len(group["responses"]) for group in usable)

@@ -77,7 +77,7 @@ def make_sentencepiece(merge=True, template=None, **options):
 
 def make_config(family, vocab_size, **changes):
     if family in VISION:
-        outer = {name: changes.pop(name) for name in ("num_labels", "reward_mean") if name in changes}
+        outer = {name: changes.pop(name) for name in ("num_labels", "reward_mean", "reward_rules") if name in changes}
         text = make_config(f"{family}_text", vocab_size, **changes).to_dict()
         return hf.AutoConfig.for_model(family, text_config=text, vision_config=VISION[family], **outer)
     options = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4, "max_position_embeddings": 256}
@@ -252,6 +252,7 @@ class World:
     def model(self, family, reward=False, tokenizer=None, seed=0, **changes):
         """A saved two-layer model with heavy dropout and more embedding rows than tokens."""
         tokenizer, folder = tokenizer or self.tokenizer, tempfile.mkdtemp(dir=self.folder)
+        changes = ({"reward_rules": 4} if "reward_mean" in changes else {}) | changes
         config = make_config(family, len(tokenizer) + SPARE_ROWS, **({"num_labels": 1} if reward else {}) | changes)
         torch.manual_seed(seed)
         kind = hf.AutoModelForSequenceClassification if reward else hf.AutoModelForCausalLM

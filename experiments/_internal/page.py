@@ -109,7 +109,8 @@ def _read_runs(folders: list[Path]) -> list[_Run]:
             samples[sample["step"]].append(sample)
         curves = read_jsonl(scored[folder.resolve()]) if folder.resolve() in scored else []
         settings = settings_of(record, folder)
-        runs.append(_Run(settings, {}, curves, folder, record["args"], read_jsonl(folder / "metrics.jsonl"), samples))
+        metrics = read_jsonl(folder / "metrics.jsonl")
+        runs.append(_Run(settings, {}, curves, record["args"].get("seed"), folder, record["args"], metrics, samples))
 
     groups: dict[str, list[Any]] = group_runs(list(runs))
     for (label, seeds), colour in zip(groups.items(), colours(len(groups)), strict=True):

@@ -5,15 +5,11 @@ import os
 import signal
 import sys
 from collections.abc import Callable
-from functools import cache
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
-from pathlib import Path
 
-from experiments import prepare_data, upgrade
 from experiments._internal import files, launchers, sizing
 from experiments._internal.job import (
-    BEST_OF_N,
     MERGE,
     REVIEWS_TASK,
     TASK,
@@ -23,7 +19,7 @@ from experiments._internal.job import (
 )
 from experiments._internal.nodes import Nodes, Team
 from experiments._internal.processes import Ending, Guard, Stop, keep_freed_memory, run_together
-from experiments._internal.stages import PARTS, ROOT, Record, quietly, rl, stable_hash
+from experiments._internal.stages import PARTS, ROOT, Record
 
 TORCHRUN = ["-m", "torch.distributed.run"]
 _UNSHARED = (TASK, REVIEWS_TASK, TRIAL, MERGE)  # these run in one process
@@ -31,6 +27,7 @@ _UNSHARED = (TASK, REVIEWS_TASK, TRIAL, MERGE)  # these run in one process
 _SIZES = (*sizing.ADJUSTABLE, "keep_every", "precision")  # node 0 chooses these for its own GPU and disk
 
 _Review = Callable[[Job], None]
+_Data = Callable[[Job], Record]
 
 
 def launch_command(job: Job, nproc: int, nodes: Nodes | None = None, **changes: object) -> list[str]:
@@ -45,11 +42,17 @@ def launch_command(job: Job, nproc: int, nodes: Nodes | None = None, **changes: 
 
 
 def run(
-    jobs: list[Job], nproc: int = 1, workers: int = 0, review: _Review = lambda job: None, team: Team | None = None
+    jobs: list[Job],
+    nproc: int = 1,
+    workers: int = 0,
+    review: _Review = lambda job: None,
+    team: Team | None = None,
+    data_for: _Data = lambda job: {},
 ) -> None:
     """Stops at the first failure. With `workers`, so many jobs run at once, each on one thread and with a log file.
 
-    `review` is called for each job once it has its result, before any job that needs it starts.
+    `review` is called for each job once it has its result, before any job that needs it starts. `data_for` is called as a
+    job starts, and gives the flags that replace its own.
     """
     keep_freed_memory()
     team = team or Team()
@@ -65,47 +68,15 @@ def run(
     def run_missing(wanted: list[Job]) -> None:
         waiting = those(wanted, lambda job: not job.has_result())
         if workers:
-            run_forked(waiting, workers, review)
+            _run_forked(waiting, workers, review, data_for)
         else:
-            run_in_turn(waiting, nproc, review, team)
+            _run_in_turn(waiting, nproc, review, data_for, team)
 
     run_missing(in_order(finished))  # an input that was removed is made again, and may come out differently
     for job in finished if team.is_first else ():
         job.check_inputs()
         review(job)
     run_missing(jobs)
-
-
-@cache
-def _standard_rows(dataset: str, split: str, convert: str | None, model: str, kind: str, home: Path) -> Record:
-    """The flags with which a stage reads this data: its own or, if the stage would refuse them, a prepared copy."""
-    tokenizer = rl.load_tokenizer(model)
-    try:
-        with quietly():
-            rl.load_rows(rl.Args(dataset=dataset, split=split, convert=convert), tokenizer, kind)
-    except SystemExit as refusal:
-        if "prepare_data.py" in str(refusal):
-            folder = home / f"data-{stable_hash(dataset, split, convert, model, kind == 'pair'):015x}"[:13]
-            prepare_data.main(prepare_data.Args(dataset, folder, split, model, convert, pairs=kind == "pair"))
-            return {"dataset": str(folder), "convert": None}
-    return {}
-
-
-def begin(job: Job) -> Record:
-    """Make the job's folder ready. Returns the flags that replace its own, if its rows had to be prepared."""
-    job.prepare()
-    if (rows := upgrade.upgrade(job.folder)) is not None:
-        return {"dataset": str(rows), "convert": None}
-    flags = sizing.flags_of(job)
-    model = job.options.get("model") or job.options.get("policy")
-    made_by = {need.script for need in in_order(job.needs) if need.folder == Path(flags.dataset).parent}
-    if not model or job.script == BEST_OF_N or made_by & {TASK, REVIEWS_TASK, "gen_prefs.py"}:
-        return {}
-    if job.script == "eval.py":  # so that the runs' evaluations share one copy of the rows
-        model = next((need.options["policy"] for need in job.needs if "policy" in need.options), model)
-    kind = {"sft.py": "example", "train_rm.py": "pair"}.get(job.script, "prompt")
-    home = next((folder for folder in job.folder.parents if folder.name.startswith("seed-")), job.folder.parent)
-    return _standard_rows(str(flags.dataset), flags.split, flags.convert, str(model), kind, home)
 
 
 def _failure(job: Job, ending: Ending, where: str) -> SystemExit:
@@ -119,11 +90,11 @@ def _failure(job: Job, ending: Ending, where: str) -> SystemExit:
     return SystemExit(f"error: {job.script} failed{where}: {ending.cause.rstrip('.')}. {remedy}")
 
 
-def run_in_turn(waiting: list[Job], nproc: int, review: _Review = lambda job: None, team: Team | None = None) -> None:
-    team = team or Team()
-
+def _run_in_turn(waiting: list[Job], nproc: int, review: _Review, data_for: _Data, team: Team) -> None:
     def attempt(job: Job, title: str) -> Ending:
-        data = begin(job) if team.is_first else {}
+        if team.is_first:
+            job.prepare()
+        data = data_for(job) if team.is_first else {}
         sizes, data = team.exchange([{name: job.options.get(name) for name in _SIZES}, data])[0]
         job.options = job.options | {name: sizes[name] for name in _SIZES if sizes[name] is not None}
         command = launch_command(job, nproc, team.nodes, **data)
@@ -153,7 +124,7 @@ def _log(job: Job) -> str:
     return path.read_text(errors="replace").strip() if path.exists() else ""
 
 
-def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: None) -> None:
+def _run_forked(waiting: list[Job], workers: int, review: _Review, data_for: _Data) -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     running: dict[object, tuple[BaseProcess, Job]] = {}
     guards: dict[BaseProcess, Guard] = {}
@@ -164,7 +135,8 @@ def run_forked(waiting: list[Job], workers: int, review: _Review = lambda job: N
             for job in ready[: 0 if stop.signal else workers - len(running)]:
                 waiting.remove(job)
                 print(f"[{len(waiting)} to go] {job.folder}", flush=True)
-                command = job.filled_in(job.command(**begin(job)))
+                job.prepare()
+                command = job.filled_in(job.command(**data_for(job)))
                 files.make_room(job.folder / "log.txt")
                 process = launchers.start(command, job.folder / "log.txt", os.environ | job.environment())
                 running[process.sentinel] = process, job

@@ -88,8 +88,12 @@ def settings_of(trained: Record, folder: Path) -> dict[str, str]:
     settings = {"method": "SFT" if stage == "sft" else trained["stage"], **trained["args"]}
     if stage == "grpo_signcert" and trained["stage"] != stage:  # a copy, which may have been edited
         settings["method"] = f"{trained['stage']}.py --method {settings['method']}"
+    job = (read_jsonl(folder / "job.json") or [{}])[-1]
     if "own_method" in settings:
-        settings["method"] = f"Own method {settings.pop('own_method')}"
+        name = settings.pop("own_method")
+        settings["method"] = f"Own method {job.get('stage', name)}"
+    if code := job.get("code") or trained.get("fingerprints", {}).get("own_method"):
+        settings["code"] = code if isinstance(code, str) else f"{code:x}"[:6]
     if "kl_coef" in settings:
         settings.setdefault("kl_in", "loss")  # runs from before that flag
     for name in ("kl_coef", "kl_in") if settings.get("target_kl") else ("target_kl",):  # the run did not use these
@@ -166,9 +170,13 @@ def _label(settings: Record, varying: set[str]) -> str:
 def group_runs(runs: list[Run]) -> dict[str, list[Run]]:
     first: dict[str, Record] = {}
     varying: dict[str, set[str]] = defaultdict(set)
+    codes: dict[str, set[str]] = defaultdict(set)
     for run in runs:
         method = run.settings["method"]
         varying[method] |= {key for key, _ in run.settings.items() ^ first.setdefault(method, run.settings).items()}
+        codes[method] |= {run.settings.get("code")} - {None}  # older runs name none
+    for method in (method for method in varying if len(codes[method]) < 2):
+        varying[method].discard("code")
     groups = defaultdict(list)
     for run in runs:
         groups[_label(run.settings, varying[run.settings["method"]])].append(run)
@@ -215,20 +223,46 @@ def win_rate_cell(summaries: list[Record]) -> str:
     return f"{percents[0]:.1f}"
 
 
+def paired_difference(ours: dict[Any, Record], first: dict[Any, Record], name: str, scale: float = 1) -> str:
+    """Between two methods' summaries, over the seeds that both have. A seed's runs share their start and proxy."""
+    pairs = [(ours[seed][name], first[seed][name]) for seed in ours if seed in first]
+    differences = [scale * (own - other) for own, other in pairs if None not in (own, other)]
+    if len(differences) < 2:
+        return "".join(f"{difference:+.2f} (one seed)" for difference in differences)
+    mean, half_width = mean_interval(differences)
+    return f"{mean:+.2f} ± {half_width:.2f}"
+
+
 def win_rate_table(groups: dict[str, list[Run]]) -> str:
     rows = [["Policy", "Seeds", "Win rate, % (95%)", "Gold reward", "Responses", "Left out as unclear"]]
+    first: dict[Any, Record] = {}  # the first RL method's summaries, by seed
+    first_label = ""
     for label, runs in groups.items():
         summaries = [run.summary for run in runs if "win_rate" in run.summary]
         decoding = "sampled" if runs[0].summary.get("temperature") else "greedy"
-        if runs[0].settings["method"] == BEST_OF_N:  # it has no greedy response
+        if is_best_of_n := runs[0].settings["method"] == BEST_OF_N:  # it has no greedy response
             summaries = [run.curves[-1] for run in runs]
             decoding = "sampled"
-        if summaries:
-            rewards = [summary["gold_reward"] for summary in summaries]
-            reward = "no scores" if None in rewards else f"{np.mean(rewards):.2f}"
-            unclear = str(sum(summary.get("unclear", 0) for summary in summaries))
-            name = label.replace("|", "\\|")
-            rows.append([name, str(len(summaries)), win_rate_cell(summaries), reward, decoding, unclear])
+        if not summaries:
+            continue
+        rewards = [summary["gold_reward"] for summary in summaries]
+        reward = "no scores" if None in rewards else f"{np.mean(rewards):.2f}"
+        unclear = str(sum(summary.get("unclear", 0) for summary in summaries))
+        by_seed = {run.seed: run.summary for run in runs if "win_rate" in run.summary}
+        differences = ["", ""]
+        if "quantile" in runs[0].settings and not is_best_of_n and first:
+            differences = [paired_difference(by_seed, first, *rule) for rule in (("win_rate", 100), ("gold_reward", 1))]
+        elif "quantile" in runs[0].settings and not is_best_of_n:
+            first, first_label = by_seed, label
+        name = label.replace("|", "\\|")
+        rows.append([name, str(len(summaries)), win_rate_cell(summaries), reward, decoding, unclear, *differences])
+    notes = ["± is half of a 95% interval over the seeds, where the paper's is a standard deviation."]
+    if any(any(row[6:]) for row in rows):
+        rows[0] += ["Win rate less the first's", "Gold less the first's"]
+        notes.append(f"The last two columns are paired by seed, and the first method is {first_label}.")
+    rows = [row[: len(rows[0])] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
-    return "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in rows)
+    table = "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in rows)
+    notes = notes if "±" in table else notes[1:]
+    return table + "".join(f"\n{note}\n" for note in notes)

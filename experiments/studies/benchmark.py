@@ -140,13 +140,14 @@ def product_rate(args: rl.Args) -> float:
 def measure_ours(args: rl.Args) -> rl.Record:
     meter = Meter(args.policy)
 
-    def log(training: rl.Training, metrics: dict[str, float]) -> None:
-        meter.end_step(metrics)
-        if training.step == args.max_steps:
-            raise SystemExit(0)  # before anything is saved, as for TRL
+    class Metered(rl.Training):
+        def log(self, metrics: dict[str, float]) -> None:
+            meter.end_step(metrics)
+            if self.step == args.max_steps:
+                raise SystemExit(0)  # before anything is saved, as for TRL
 
-    with patch.object(rl.Training, "log", log), patch.object(rl, "save_samples"), suppress(SystemExit):
-        rl.main(args)
+    with suppress(SystemExit):
+        rl.main(replace(args, sample_prompts=1, sample_every=args.max_steps + 1), make_training=Metered)
     rl.require(len(meter.steps) == args.max_steps, "grpo_signcert.py stopped early: run it alone to see why")
     return meter.result()
 
@@ -156,7 +157,7 @@ def measure_trl(args: rl.Args) -> rl.Record:
     from trl import GRPOConfig, GRPOTrainer
 
     tokenizer = rl.load_tokenizer(args.policy)
-    rows, _ = rl.load_data(args.dataset, args.split, rl.parse_example)
+    rows, _ = rl.load_rows(args, tokenizer, "prompt")
     steps = [rl.batch_at(rows, step, args.prompts_per_step, args.seed) for step in range(1, args.max_steps + 1)]
     rows = rl.encode_prompts(tokenizer, [row for batch in steps for row in batch], args.max_prompt_tokens)
     config = GRPOConfig(
@@ -320,7 +321,7 @@ def main(args: Args) -> None:
     args.output.parent.mkdir(parents=True, exist_ok=True)
     measurements: rl.Record = {}
     with tempfile.TemporaryDirectory() as folder:
-        base = rl.Args(args.model, f"{folder}/rm", args.dataset, output_dir=Path(folder, "run"))
+        base = rl.Args(args.model, f"{folder}/rm", dataset=args.dataset, output_dir=Path(folder, "run"))
         base = replace(base, prompts_per_step=args.prompts_per_step, max_steps=args.steps + 1)
         base = replace(base, precision=args.precision, engine="torch")
         if args.layers:

@@ -70,9 +70,7 @@ def _plan_seed(root: Path, seed: int) -> dict[object, Job]:
 
 
 def _title(setting: _Setting) -> str:
-    return (
-        "distilgpt2" if isinstance(setting, str) else f"{NAMES[setting[0]]}, β {setting[2]:g} in the {setting[1]}"
-    )
+    return "distilgpt2" if isinstance(setting, str) else f"{NAMES[setting[0]]}, β {setting[2]:g} in the {setting[1]}"
 
 
 def _gain_at_equal_kl(results: _Results, setting: _Setting, name: str) -> np.ndarray:
@@ -123,9 +121,7 @@ def _draw(results: _Results, path: Path) -> None:
             for kl_in, style in (("reward", "o-"), ("loss", "s")):
                 points = [results[key] for key in _GRID if key[:2] == (method, kl_in)]
                 kl, values = (np.array([point[key] for point in points]) for key in ("kl", name))  # [β, seeds]
-                label = f"{NAMES[method]}, " + (
-                    "the paper's β in the loss" if kl_in == "loss" else "KL in the reward"
-                )
+                label = f"{NAMES[method]}, " + ("the paper's β in the loss" if kl_in == "loss" else "KL in the reward")
                 axes.plot(kl.flatten(), values.flatten(), style[0], color=colour, markersize=4, alpha=0.35)
                 axes.plot(kl.mean(1), values.mean(1), style, color=colour, markersize=8, label=label)
         axes.plot(0, results["base"][name].mean(), "k*", markersize=10, label="distilgpt2")

@@ -9,7 +9,6 @@ Then it labels 200 pairs from the first method's run, and that method runs again
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Literal
@@ -20,10 +19,10 @@ import tyro
 from experiments import compare, pipeline
 from experiments._internal import files, running
 from experiments._internal.candidates import Candidate, find_candidates, sample_texts
+from experiments._internal.forms import all_rows
 from experiments._internal.job import Job
 from experiments._internal.presets import PRESETS, Preset
 from experiments._internal.ranking import Result, plan_pairs, rank
-from experiments._internal.forms import all_rows
 from experiments._internal.stages import evaluation, read_jsonl, rl
 from experiments.studies.measures import drop_resume_state
 

@@ -7,6 +7,7 @@ from support import from_the_hub, make_tokenizer
 
 import sft
 from examples import convert
+from experiments._internal import forms
 
 CHAT = [
     {"role": "system", "content": "the boss"},
@@ -19,7 +20,7 @@ REPLY = {"role": "assistant", "content": "bad car"}
 
 def tokens(tokenizer, record, rules=sft.RULES):
     tokenizer.rules = rules
-    rows = sft.parse_records(sft.numbered("x", [record]), "x", sft.parse_example, None, rules)
+    rows = forms.parse_records(sft.numbered("x", [record]), "x", "example", None, rules)
     [(row, targets)] = sft.encode_examples(sft.Args(), tokenizer, rows)
     return list(row.prompt_ids), targets
 
@@ -53,7 +54,7 @@ def test_another_spelling_gives_the_same_tokens(index):
 
 @pytest.mark.slow
 def test_the_same_holds_for_a_real_template():
-    tokenizer, _, _ = sft.load_tokenizer(from_the_hub("HuggingFaceTB/SmolLM2-135M-Instruct"), 1)
+    tokenizer = sft.load_tokenizer(from_the_hub("HuggingFaceTB/SmolLM2-135M-Instruct"), 1)
     clean = tokens(tokenizer, {"messages": [*CHAT, REPLY]})
     assert [tokens(tokenizer, record) for record in spellings(tokenizer)] == [clean] * 9
 
@@ -107,7 +108,7 @@ def test_markers_that_are_no_whole_chat_stay_text_and_are_counted(capsys):
 
 @pytest.mark.parametrize("text", ['[{"from": "Paris", "to": "Rome"}]', "[]", "12", '{"role": "user"}'])
 def test_json_that_is_no_chat_stays_text(text):
-    assert sft.parse_record({"prompt": "a", "completion": text}, sft.parse_example, set()).responses == [text]
+    assert forms.parse_record({"prompt": "a", "completion": text}, "example", set()).responses == [text]
 
 
 def test_a_run_that_began_under_earlier_rules_reads_as_it_did():
@@ -125,14 +126,14 @@ def test_only_this_templates_own_header_is_removed(text, source):
 @pytest.mark.parametrize("prompt", ["a", CHAT])
 @pytest.mark.parametrize("text", ['[{"role": "user", "name": "Ann"}]', json.dumps([REPLY]), "[" * 2000])
 def test_a_response_that_looks_like_a_chat_stays_text(prompt, text):
-    assert sft.parse_record({"prompt": prompt, "answer": text}, sft.parse_example, set()).responses == [text]
+    assert forms.parse_record({"prompt": prompt, "answer": text}, "example", set()).responses == [text]
     pair = {"prompt": prompt, "chosen": text, "rejected": "no"}
-    assert sft.parse_record(pair, sft.parse_pair, set()).responses == [text, "no"]
+    assert forms.parse_record(pair, "pair", set()).responses == [text, "no"]
 
 
 def test_a_side_in_json_that_repeats_its_prompt_is_a_chat():
     sides = {side: json.dumps([CHAT[-1], {**REPLY, "content": side}]) for side in ("chosen", "rejected")}
-    assert sft.parse_record({"prompt": "rent", **sides}, sft.parse_pair, set()) == sft.Row(CHAT[-1:], list(sides))
+    assert forms.parse_record({"prompt": "rent", **sides}, "pair", set()) == sft.Row(CHAT[-1:], list(sides))
 
 
 @pytest.mark.parametrize("size", [5, 50])
@@ -155,7 +156,7 @@ def test_a_long_chat_is_shortened_in_few_passes_and_keeps_its_end(size):
 def test_a_template_without_a_system_role_gets_that_text_in_the_first_turn(objection, capsys):
     turn = "{% if m.role == 'system' %}" + objection + "{% else %}" + TURN + "{% endif %}"
     tokenizer = make_tokenizer(template=template(turn, OPENING))
-    sft._tell_once.cache_clear()
+    sft.tell_once.cache_clear()
     joined = [{"role": "user", "content": "the boss\n\ncat\nand dog"}, *CHAT[2:], REPLY]
     assert tokens(tokenizer, {"messages": [*CHAT, REPLY]}) == tokens(tokenizer, {"messages": joined})
     assert "has no system role" in capsys.readouterr().out
@@ -165,7 +166,7 @@ def test_a_template_without_a_system_role_gets_that_text_in_the_first_turn(objec
 def test_an_unused_template_draws_a_warning_whose_converter_ends_it(record, capsys):
     tokenizer = make_tokenizer()
     for function in (None, convert.as_chat):
-        rows = sft.parse_records(sft.numbered("x", [record]), "x", sft.parse_example, function)
+        rows = forms.parse_records(sft.numbered("x", [record]), "x", "example", function)
         sft.show_example(tokenizer, rows)
         assert ("examples/convert.py:as_chat" in capsys.readouterr().out) == (function is None)
     assert rows == [sft.Row([{"role": "user", "content": "cat"}], ["dog"])]

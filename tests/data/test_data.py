@@ -17,6 +17,7 @@ from support import BOS, EOS, TURN, make_tokenizer, write_jsonl
 
 import sft
 import train_rm
+from experiments._internal import forms
 
 TEXTS = ["NA", "null", "007", 'café; "so", it\tgoes', "two\nlines", " {post} [bold]x[/bold]", "1e5"]
 RECORDS = [{"prompt": f"question {index}", "completion": text} for index, text in enumerate(TEXTS)]
@@ -30,7 +31,7 @@ def table(delimiter=",", header=("prompt", "completion")):
 
 
 def load(path, split="all"):
-    rows, _ = sft.load_data(str(path), split, sft.parse_example)
+    rows, _ = forms.load_rows(str(path), split, "example")
     return [{"prompt": row.prompt, "completion": row.responses[0]} for row in rows]
 
 
@@ -128,7 +129,7 @@ TLDR = "SUBREDDIT: r/s\n\nTITLE: {title}\n\nPOST: p\n\nTL;DR:"
     ],
 )
 def test_example_formats(record, prompt, response):
-    assert sft.parse_example(record) == sft.Row(prompt, [response])
+    assert forms.parse_example(record) == sft.Row(prompt, [response])
 
 
 @pytest.mark.parametrize(
@@ -143,9 +144,9 @@ def test_example_formats(record, prompt, response):
 )
 def test_chat_preference_formats(prompt, history):
     record = {**prompt, "chosen": [*history, REPLY], "rejected": [*history, OTHER]}
-    assert train_rm.parse_pair(record) == train_rm.Row([USER], ["a", "b"])
+    assert forms.parse_pair(record) == train_rm.Row([USER], ["a", "b"])
     with pytest.raises(ValueError, match="differ only"):
-        train_rm.parse_pair({**record, "rejected": [USER, USER, OTHER]})
+        forms.parse_pair({**record, "rejected": [USER, USER, OTHER]})
 
 
 def test_the_held_out_part_depends_on_the_prompts_alone(tmp_path):
@@ -165,7 +166,7 @@ def test_a_validation_split_is_used_less_its_training_prompts(tmp_path, capsys):
 
 def test_a_training_split_of_another_name_gets_a_held_out_part(tmp_path):
     datasets.DatasetDict({"train_prefs": datasets.Dataset.from_list(RECORDS)}).save_to_disk(tmp_path)
-    assert list(map(len, sft.load_data(str(tmp_path), "train_prefs", sft.parse_example))) == [6, 1]
+    assert list(map(len, forms.load_rows(str(tmp_path), "train_prefs", "example"))) == [6, 1]
     assert len(load(tmp_path, "validation")) == 1
     with pytest.raises(SystemExit, match="no split 'test'.*train_prefs"):
         load(tmp_path, "test")
@@ -201,7 +202,7 @@ def test_chats_need_a_template():
     "post", [" cat" * 400, " cat dog rent\n" * 100, " cat" * 5_000_000], ids=["plain", "lines", "absurd"]
 )
 def test_a_long_post_loses_its_end_and_keeps_header_and_cue(world, post, capsys):
-    row = sft.parse_example({"subreddit": "s", "title": "t", "post": post, "summary": "a"})
+    row = forms.parse_example({"subreddit": "s", "title": "t", "post": post, "summary": "a"})
     [fitted] = sft.encode_prompts(world.tokenizer, [row], 100)
     body = fitted.prompt.removesuffix("\n\nTL;DR:")
     assert body != fitted.prompt and row.prompt.startswith(body) and 75 < len(fitted.prompt_ids) <= 100

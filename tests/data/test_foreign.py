@@ -10,6 +10,7 @@ from safetensors.torch import save_file
 from support import from_the_hub, make_sentencepiece, make_tokenizer, read_jsonl, weights, write_jsonl
 
 import grpo_signcert as rl
+from experiments._internal import forms
 
 SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 WITH_TOOLS = (
@@ -122,7 +123,7 @@ def test_apply_chat_template_gives_our_score(world, tmp_path):
 
 def test_a_function_gets_the_columns_that_it_asks_for(world):
     records = [{"prompt": "cat " * 50, "completion": " dog", "Top Level": 3}, {"prompt": "a", "completion": " b"}]
-    rows = rl.parse_records(rl.numbered("x", records), "x", rl.parse_example, None)
+    rows = forms.parse_records(rl.numbered("x", records), "x", "example", None)
     groups = [{**vars(row), "responses": ["x", "y"]} for row in rl.encode_prompts(world.tokenizer, rows, 40)]
     seen = {}
 
@@ -148,7 +149,7 @@ def test_a_users_file_is_a_module_and_convert_may_give_several_rows(tmp_path):
         "if __name__ == '__main__':\n    raise SystemExit('run as a program')\n"
     )
     source = write_jsonl(tmp_path / "data.jsonl", [{"questions": ["a", "b"]}, {"questions": ["c"]}])
-    rows, _ = rl.load_data(str(source), "all", rl.parse_example, f"{tmp_path}/rewards/mine.py:convert")
+    rows, _ = forms.load_rows(str(source), "all", "example", f"{tmp_path}/rewards/mine.py:convert")
     assert [row.prompt for row in rows] == ["a!", "b!", "c!"]
 
 
@@ -156,8 +157,8 @@ def test_a_function_call_turn_reaches_the_model_and_a_lost_role_is_named(capsys)
     tokenizer = make_tokenizer(template=WITH_TOOLS)
     turns = [("human", "cat?"), ("function_call", '{"name": "find", "arguments": {"q": 1}}'), ("observation", "dog")]
     record = {"conversations": [{"from": role, "value": text} for role, text in [*turns, ("gpt", "good")]]}
-    assert 'assistant\nCALL find{"q": 1}' in rl.render_chat(tokenizer, rl.parse_example(record).prompt, True)
-    last = rl.parse_example({"conversations": record["conversations"][:2]})
+    assert 'assistant\nCALL find{"q": 1}' in rl.render_chat(tokenizer, forms.parse_example(record).prompt, True)
+    last = forms.parse_example({"conversations": record["conversations"][:2]})
     assert tokenizer.decode(rl.encode_reply(tokenizer, last.prompt, last.responses[0])) == 'CALL find{"q": 1}<|eos|>'
     assert capsys.readouterr().out == ""
     rl.render_chat(tokenizer, [{"role": "narrator", "content": "a"}, {"role": "user", "content": "b"}], True)

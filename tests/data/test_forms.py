@@ -7,6 +7,7 @@ from support import make_tokenizer, read_json, read_jsonl, write_jsonl
 
 import sft
 import train_rm
+from experiments._internal import forms
 
 
 def message(role, content, **extras):
@@ -74,19 +75,19 @@ EXAMPLES = {
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_pair_serves_the_reward_model_and_gives_the_other_stages_its_chosen_side(name):
     record, prompt, responses = PAIRS[name]
-    assert train_rm.parse_pair(copy.deepcopy(record)) == train_rm.Row(prompt, responses)
+    assert forms.parse_pair(copy.deepcopy(record)) == train_rm.Row(prompt, responses)
     for need_response in (True, False):
-        assert sft.parse_example(copy.deepcopy(record), need_response) == sft.Row(prompt, responses[:1])
+        assert forms.parse_example(copy.deepcopy(record), need_response) == sft.Row(prompt, responses[:1])
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_forms(name):
     record, prompt, response = EXAMPLES[name]
-    assert sft.parse_example(record) == sft.Row(prompt, [response])
+    assert forms.parse_example(record) == sft.Row(prompt, [response])
 
 
 def test_a_chat_that_we_composed_is_spelt_out_for_a_model_without_a_template():
-    row = sft.parse_example({"system": "s", "question": "q?", "answer": "a"})
+    row = forms.parse_example({"system": "s", "question": "q?", "answer": "a"})
     [encoded] = sft.encode_prompts(make_tokenizer(template=None), [row], 99)
     assert encoded.prompt == "### System:\ns\n\n### User:\nq?\n\n### Assistant:\n"
 
@@ -95,7 +96,7 @@ def test_marked_rows_are_dropped_and_counted_and_the_columns_are_named(tmp_path,
     marks = [{"label": False}, {"label": "FALSE"}, {"weight": 0}, {"label": True}, {"label": 3, "Source": "x"}]
     records = [{"prompt": f"q{index}", "completion": "a", **mark} for index, mark in enumerate(marks)]
     records += [{"messages": [USER, {**GOOD, "weight": weight}]} for weight in (0, 1)]
-    rows, _ = sft.load_data(str(write_jsonl(tmp_path / "a.jsonl", records)), "all", sft.parse_example)
+    rows, _ = forms.load_rows(str(write_jsonl(tmp_path / "a.jsonl", records)), "all", "example")
     assert [row.prompt for row in rows] == ["q3", "q4", [USER]]
     printed = capsys.readouterr().out
     assert printed.count("dropped 1 train rows") == 4
@@ -109,7 +110,7 @@ def test_tool_calls_keep_their_numbers_and_tools_stay_with_the_prompt(tmp_path):
         {"tools": [{"name": "f"}], "messages": [USER, message("assistant", None, tool_calls=[c])]}
         for c in (call, as_text)
     ]
-    for row in sft.load_data(str(write_jsonl(tmp_path / "a.jsonl", records)), "all", sft.parse_example)[0]:
+    for row in forms.load_rows(str(write_jsonl(tmp_path / "a.jsonl", records)), "all", "example")[0]:
         assert row.prompt == [{**USER, "tools": [{"name": "f"}]}]
         assert row.responses == [""] and row.responses[0].extras == {"tool_calls": [call]}
 

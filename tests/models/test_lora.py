@@ -12,6 +12,7 @@ from safetensors.torch import load_file
 from support import EOS, ROOT, TRAINERS, read_json, read_jsonl, shell, weights, write_jsonl
 
 import grpo_signcert as rl
+from experiments._internal import forms
 
 IDS = torch.tensor([[0, 5, 9, 270, 7]])
 
@@ -56,12 +57,12 @@ def test_a_bf16_run_merges_into_the_original_float32_weights(world, tmp_path, fa
 def test_the_reference_is_the_base_and_the_merged_model_is_the_policy(world, tmp_path, family):
     policy = rl.load_policy(world.model(family), world.tokenizer)
     before = copy.deepcopy(policy)(IDS).logits
-    reference = rl._split_off_reference(rl.Args(lora_rank=2), policy)
+    reference = rl.split_off_reference(rl.Args(lora_rank=2), policy)
     assert {p.data_ptr() for p in reference.parameters()} <= {p.data_ptr() for p in policy.parameters()}
-    for parameter in rl._trained(policy).values():
+    for parameter in rl.trained(policy).values():
         parameter.data.normal_(std=0.05)
     torch.testing.assert_close(reference(IDS).logits, before)
-    policy.save_pretrained(tmp_path, state_dict=rl._merged(policy))
+    policy.save_pretrained(tmp_path, state_dict=rl.merged_weights(policy))
     merged = hf.AutoModelForCausalLM.from_pretrained(tmp_path)
     torch.testing.assert_close(merged(IDS).logits, policy(IDS).logits, atol=1e-4, rtol=0)
     assert not torch.allclose(policy(IDS).logits, before, atol=1e-2)
@@ -70,7 +71,7 @@ def test_the_reference_is_the_base_and_the_merged_model_is_the_policy(world, tmp
 @pytest.mark.parametrize("family, lm_loss_coef", [("qwen2", 0.1), ("gemma4", None)])
 def test_a_merged_reward_model_scores_as_it_did_in_training(world, tmp_path, family, lm_loss_coef):
     world.run("train_rm", tmp_path, model=world.model(family), lora_rank=2, lm_loss_coef=lm_loss_coef)
-    _, held_out = rl.load_data(str(world.pairs), "train", rl.parse_pair)
+    _, held_out = forms.load_rows(str(world.pairs), "train", "pair")
     scored = rl.RewardModel(str(tmp_path), rl.Args())([(row.prompt, row.responses) for row in held_out])
     loss = -torch.stack([torch.nn.functional.logsigmoid(rewards[0] - rewards[1]) for rewards, _ in scored]).mean()
     assert loss.item() == pytest.approx(read_json(tmp_path / "summary.json")["held_out_loss"], abs=1e-4)
@@ -82,7 +83,7 @@ def test_sft_learns_and_nothing_imports_peft_unasked(world, tmp_path):
     world.run("sft", tmp_path, lora_rank=4, max_steps=20, learning_rate=1e-2)
     metrics = read_jsonl(tmp_path / "metrics.jsonl")
     assert metrics[-1]["loss"] < metrics[0]["loss"] - 0.5
-    code = f"import sys, eval; eval.load_policy({str(tmp_path)!r}, eval.load_tokenizer({str(tmp_path)!r}, 1)[0])"
+    code = f"import sys, eval; eval.load_policy({str(tmp_path)!r}, eval.load_tokenizer({str(tmp_path)!r}))"
     assert shell([sys.executable, "-c", f"{code}; print('peft' in sys.modules)"], cwd=ROOT).endswith("False\n")
 
 

@@ -11,6 +11,7 @@ from support import EOS, make_sentencepiece, make_tokenizer, read_json, read_jso
 import grpo_signcert as rl
 import sft
 import train_rm
+from experiments._internal import forms
 
 INST = "{{ bos_token }}{% for m in messages %}{{ '[INST] ' + m.content + ' [/INST]' if m.role == 'user' else ' ' + m.content + ' ' + eos_token }}{% endfor %}"  # noqa: E501
 TOKENIZERS = {
@@ -78,7 +79,7 @@ CALLS = "{{ m.reasoning_content }}{{ m.content }}{% for c in m.tool_calls or [] 
 )
 def test_sft_teaches_what_the_template_renders_and_sampling_stops_there(world, source, reply, taught):
     tokenizer = make_tokenizer(template=source)
-    row = sft.parse_example({"messages": [*ASK, {"role": "assistant", **reply}]})
+    row = forms.parse_example({"messages": [*ASK, {"role": "assistant", **reply}]})
     [(encoded, targets)] = sft.encode_examples(sft.Args(), tokenizer, [row])
     assert tokenizer.decode(targets) == taught
     assert list(encoded.prompt_ids) == tokenizer.apply_chat_template(ASK, add_generation_prompt=True)["input_ids"]
@@ -93,7 +94,7 @@ def test_a_reply_that_the_template_cannot_place_is_refused_and_an_ignored_field_
     tokenizer = make_tokenizer(template=template("<|turn|>bot\n{{ m.content }}<|eos|>", THINKS))
     with pytest.raises(SystemExit, match="template.*ends a prompt with '<think>"):
         sft.encode_examples(sft.Args(), tokenizer, [sft.Row(ASK, ["dog"])])
-    row = sft.parse_example({"messages": [*ASK, {"role": "assistant", "content": "a", "reasoning_content": "hm"}]})
+    row = forms.parse_example({"messages": [*ASK, {"role": "assistant", "content": "a", "reasoning_content": "hm"}]})
     sft.encode_examples(sft.Args(), make_tokenizer(), [row])
     assert "leaves out a reply's reasoning_content" in capsys.readouterr().out
 
@@ -119,7 +120,7 @@ def test_a_nested_config_serves_as_policy_proxy_and_gold(world, tmp_path, family
     world.run("eval", tmp_path / "eval", policy=None, run_dir=tmp_path / "rl", gold=tmp_path / "rm")
     for point in read_jsonl(tmp_path / "eval/curves.jsonl"):
         assert point["gold_reward"] == pytest.approx(point["proxy_reward"], abs=1e-4) and point["proxy_accuracy"] == 1
-    _, held_out = train_rm.load_data(str(world.pairs), "train", train_rm.parse_pair)
+    _, held_out = forms.load_rows(str(world.pairs), "train", "pair")
     scored = rl.RewardModel(str(tmp_path / "rm"), rl.Args())([(row.prompt, row.responses) for row in held_out])
     loss = train_rm.pair_metrics(torch.stack([rewards for rewards, _ in scored]))["loss"]
     assert loss == pytest.approx(read_json(tmp_path / "rm/summary.json")["held_out_loss"], abs=1e-4)

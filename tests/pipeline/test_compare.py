@@ -13,7 +13,7 @@ from support import read_json, read_jsonl, write_jsonl
 
 import train_rm
 from experiments import compare, pipeline
-from experiments._internal import merge_pairs
+from experiments._internal import forms, merge_pairs
 from experiments._internal.ballot import Ledger, write_ballot
 from experiments._internal.ranking import Result, plan_pairs, rank, verdict
 from experiments.studies.ship_study import share_shipped
@@ -190,15 +190,15 @@ def test_one_model_labels_training_prompts_and_no_vote_is_lost(world, tmp_path, 
     key = read_jsonl(tmp_path / "key.jsonl")
     expected = [(key[0]["b"], key[0]["a"]), (key[2]["a"], key[2]["b"])]
     assert [(row["chosen"], row["rejected"]) for row in read_jsonl(tmp_path / "pairs.jsonl")] == expected
-    training, _ = train_rm.load_data(str(world.pairs), "train", train_rm.parse_pair)  # of the same prompts
+    training, _ = forms.load_rows(str(world.pairs), "train", "pair")  # of the same prompts
     assert {pair["prompt"] for pair in key} <= {row.prompt for row in training}
 
 
 def test_new_pairs_make_a_fifth_and_are_trained_on_though_their_prompts_were_held_out(world, tmp_path):
-    old, held_out = train_rm.load_data(str(world.pairs), "train", train_rm.parse_pair)
+    old, held_out = forms.load_rows(str(world.pairs), "train", "pair")
     new = write_jsonl(tmp_path / "new.jsonl", [{"prompt": held_out[0].prompt, "chosen": " x", "rejected": " y"}])
     merge_pairs.main(merge_pairs.Args(str(world.pairs), str(new), output_dir=tmp_path / "merged"))
-    training, unseen = train_rm.load_data(str(tmp_path / "merged/pairs"), "train", train_rm.parse_pair)
+    training, unseen = forms.load_rows(str(tmp_path / "merged/pairs"), "train", "pair")
     assert training == old + [train_rm.Row(held_out[0].prompt, [" x", " y"])] * 9 and unseen == held_out[1:]
 
 

@@ -32,9 +32,9 @@ def test_the_counts_equal_the_live_tensors(world, family):
     policy = rl.load_policy(folder, world.tokenizer, rl.Args(precision="bf16"))
     size = sizing.size_of(folder, False)
     assert size.parameters(with_head=True) == policy.num_parameters()
-    reference = rl._split_off_reference(rl.Args(lora_rank=3, precision="bf16"), policy)
+    reference = rl.split_off_reference(rl.Args(lora_rank=3, precision="bf16"), policy)
     assert size.frozen(2, with_head=True) == sum(parameter.nbytes for parameter in reference.parameters())
-    assert 3 * size.sides == sum(parameter.numel() for parameter in rl._trained(policy).values())
+    assert 3 * size.sides == sum(parameter.numel() for parameter in rl.trained(policy).values())
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt_neox"])
@@ -43,7 +43,7 @@ def test_the_activations_are_near_what_autograd_keeps(world, family, lora_rank):
     folder = plant_biases(world.model(family, hidden_size=128, intermediate_size=512))
     args = rl.Args(lora_rank=lora_rank, precision="bf16", micro_batch_size=1, max_prompt_tokens=128)
     policy = rl.load_policy(folder, world.tokenizer, args)
-    rl._split_off_reference(args, policy)
+    rl.split_off_reference(args, policy)
     rl.can_share_prompt(policy)
     shapes = {tuple(sorted(parameter.shape)) for parameter in policy.parameters()}
     kept = {}

@@ -37,8 +37,8 @@ def test_weights_that_are_not_finite_are_never_saved(world, tmp_path, stage):
 
 
 def test_finite_adapters_whose_product_is_not_finite_are_not_merged(world, tmp_path):
-    patch = "merge = stage._merged\n"
-    patch += "stage._merged = lambda m: [w.data.fill_(1e30) for w in stage._trained(m).values()] and merge(m)"
+    patch = "merge = stage.merged_weights\n"
+    patch += "stage.merged_weights = lambda m: [w.data.fill_(1e30) for w in stage.trained(m).values()] and merge(m)"
     launched = world.patched("sft", tmp_path, patch, lora_rank=2)
     assert launched.wait() == [1] and "not finite" in launched.output and not (tmp_path / "config.json").exists()
 

@@ -37,6 +37,7 @@ import eval as evaluation
 import grpo_signcert as rl
 import sft
 import train_rm
+from experiments._internal import forms
 
 RESULTS = {"gen_prefs": "prefs.jsonl", "eval": "eval.json"}
 
@@ -76,7 +77,7 @@ def test_the_stages_chain_through_their_default_folders(world, tmp_path, monkeyp
 @pytest.mark.parametrize("train_on_prompt", [None, True])
 def test_sft_loss_and_gradient_equal_a_plain_computation(world, tmp_path, train_on_prompt):
     world.run("sft", tmp_path, max_steps=1, batch_size=36, max_grad_norm=0, train_on_prompt=train_on_prompt)
-    train, held_out = sft.load_data(str(world.data), "train", sft.parse_example)
+    train, held_out = forms.load_rows(str(world.data), "train", "example")
 
     def loss(model, rows, with_prompt):
         logprobs = []
@@ -249,7 +250,7 @@ def test_a_trained_reward_model_scores_the_same_everywhere(world, tmp_path):
     world.run("train_rm", tmp_path, max_steps=30, learning_rate=3e-3)
     summary, (_, held_out) = (
         read_json(tmp_path / "summary.json"),
-        train_rm.load_data(str(world.pairs), "train", train_rm.parse_pair),
+        forms.load_rows(str(world.pairs), "train", "pair"),
     )
     assert summary["held_out_accuracy"] == 1
     items = [(row.prompt, row.responses) for row in held_out]

@@ -473,8 +473,8 @@ def open_output(
     """
     folder = args.output_dir
     aside = folder / ".replaced"  # where --overwrite keeps the earlier run until the new one is finished
-    sources = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | more
-    sources = {name: source for name, source in sources.items() if source}
+    named = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | more
+    sources = {name: source for name, source in named.items() if source}
     written = matching(folder, results + progress)
     at_risk = {path.resolve() for path in (folder, aside, *aside.rglob("*"), *written)}
     for source in itertools.chain(sources.values(), *data_files(args.dataset).values()):
@@ -607,10 +607,9 @@ def read_file(source: str) -> Records:
             content = b"".join(up_to(SIZE_LIMIT, iter(partial(file.read, 2**24), b"")))
         limit = min(max(100 * len(content), 2**28), SIZE_LIMIT)  # or a small packed file could fill the memory
         if name.endswith((".gz", ".bz2", ".xz", ".zst")):
+            openers: Record = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
             zstd = partial(pyarrow.CompressedInputStream, compression="zstd")
-            file = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}.get(name.split(".")[-1], zstd)(
-                io.BytesIO(content)
-            )
+            file = openers.get(Path(name).suffix, zstd)(io.BytesIO(content))
             content = b"".join(up_to(limit, iter(partial(file.read, 2**24), b"")))
         if content.startswith(b"PAR1"):
             parts = up_to(limit, pyarrow.parquet.ParquetFile(io.BytesIO(content)).iter_batches(64), sys.getsizeof)
@@ -818,13 +817,14 @@ def take_row(row: Record, kind: str) -> Row:
     space = " " if "subreddit" in row and "prompt" not in row else ""
     column = next((name for name in (*usual, *RESPONSES) if name in row), None)
     is_pair = kind == "pair" or (not column and "chosen" in row and "rejected" in row)
+    sides: list[Any] = []
     if "messages" in row and not (kind == "pair" and isinstance(row.get("chosen"), list)):
         chat = take(row, "messages")
         require_standard(isinstance(chat, list), "its messages are text")
         if kind != "pair" and chat[-1]["role"] == "assistant":
             return Row(chat[:-1], [as_reply(chat[-1])])
         require_standard(not (column or is_pair), "its response is apart from its messages")
-        prompt, sides = chat, []
+        prompt = chat
     else:
         prompt = take_prompt(row)
         require_standard(prompt is not None or not isinstance(row.get("chosen"), str), "its sides hold the prompt")
@@ -1726,8 +1726,8 @@ class Sampler:
     def sample_vllm(self, requests: list[tuple[Row, int]], n: int) -> list[list[Tokens]]:
         from vllm import SamplingParams
 
-        options = {"n": n, "temperature": self.args.temperature, "max_tokens": self.args.max_new_tokens, "logprobs": 0}
-        options |= {"stop_token_ids": self.stop_ids, "ignore_eos": True, "detokenize": False}
+        options: Record = {"n": n, "temperature": self.args.temperature, "max_tokens": self.args.max_new_tokens}
+        options |= {"stop_token_ids": self.stop_ids, "ignore_eos": True, "detokenize": False, "logprobs": 0}
         options["logit_bias"] = dict.fromkeys(self.spare_ids, -100.0) or None
         prompts = [{"prompt_token_ids": list(row.prompt_ids)} for row, _ in requests]
         settings = [SamplingParams(seed=seed, **options) for _, seed in requests]

@@ -526,8 +526,8 @@ def open_output(
     """
     folder = args.output_dir
     aside = folder / ".replaced"  # where --overwrite keeps the earlier run until the new one is finished
-    sources = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | more
-    sources = {name: source for name, source in sources.items() if source}
+    named = {name: getattr(args, name, None) for name in ("model", "policy", "reward_model", "gold")} | more
+    sources = {name: source for name, source in named.items() if source}
     written = matching(folder, results + progress)
     at_risk = {path.resolve() for path in (folder, aside, *aside.rglob("*"), *written)}
     for source in itertools.chain(sources.values(), *data_files(args.dataset).values()):
@@ -660,10 +660,9 @@ def read_file(source: str) -> Records:
             content = b"".join(up_to(SIZE_LIMIT, iter(partial(file.read, 2**24), b"")))
         limit = min(max(100 * len(content), 2**28), SIZE_LIMIT)  # or a small packed file could fill the memory
         if name.endswith((".gz", ".bz2", ".xz", ".zst")):
+            openers: Record = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
             zstd = partial(pyarrow.CompressedInputStream, compression="zstd")
-            file = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}.get(name.split(".")[-1], zstd)(
-                io.BytesIO(content)
-            )
+            file = openers.get(Path(name).suffix, zstd)(io.BytesIO(content))
             content = b"".join(up_to(limit, iter(partial(file.read, 2**24), b"")))
         if content.startswith(b"PAR1"):
             parts = up_to(limit, pyarrow.parquet.ParquetFile(io.BytesIO(content)).iter_batches(64), sys.getsizeof)
@@ -871,13 +870,14 @@ def take_row(row: Record, kind: str) -> Row:
     space = " " if "subreddit" in row and "prompt" not in row else ""
     column = next((name for name in (*usual, *RESPONSES) if name in row), None)
     is_pair = kind == "pair" or (not column and "chosen" in row and "rejected" in row)
+    sides: list[Any] = []
     if "messages" in row and not (kind == "pair" and isinstance(row.get("chosen"), list)):
         chat = take(row, "messages")
         require_standard(isinstance(chat, list), "its messages are text")
         if kind != "pair" and chat[-1]["role"] == "assistant":
             return Row(chat[:-1], [as_reply(chat[-1])])
         require_standard(not (column or is_pair), "its response is apart from its messages")
-        prompt, sides = chat, []
+        prompt = chat
     else:
         prompt = take_prompt(row)
         require_standard(prompt is not None or not isinstance(row.get("chosen"), str), "its sides hold the prompt")

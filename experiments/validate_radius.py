@@ -217,7 +217,8 @@ def own_groups(args: Args) -> list[stage.Record]:
 def main(args: Args) -> None:
     stage.start(args)
     stage.require(args.group_size > 1 and args.temperature > 0, "need --group-size above 1 and --temperature above 0")
-    groups, rows = own_groups(args) if args.completions else [], []
+    groups = own_groups(args) if args.completions else []
+    rows: list[Any] = []
     if not groups:
         tokenizer = stage.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, "sample")
         rows = forms.load_rows(args.dataset, args.split, "prompt", args.convert)[0]
@@ -230,7 +231,7 @@ def main(args: Args) -> None:
     gold = stage.Gold(args) if args.gold else None
     proxy = stage.RewardModel(args.reward_model, args, wait=True)
     progress = ["partial-sampling.jsonl", "partial-gold.jsonl"]
-    data = groups or [row.prompt for row in rows]
+    data: list[Any] = groups or [row.prompt for row in rows]
     with stage.open_output(args, data, ["radius.json", "radius.png"], progress, policy=None if groups else args.policy):
         groups = groups or stage.sample_groups(args, args.policy, tokenizer, rows, args.group_size)
         measured = measure(args, proxy, groups)

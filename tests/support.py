@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -207,6 +208,28 @@ def from_the_hub(name):
         pytest.skip(f"needs {name} from the Hub, which cannot be reached or does not serve it")
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout.strip()
+
+
+def stage_rows(source, kind="example", tokenizer=None, split="all", convert=None):
+    """The rows as a stage gets them: from the source or, if it refuses that, from a prepared copy."""
+    import grpo_signcert as rl
+    from experiments import prepare_data
+
+    tokenizer, folder = tokenizer or make_tokenizer(), Path(tempfile.mkdtemp())
+    source = str(write_jsonl(folder / "rows.jsonl", source) if isinstance(source, list) else source)
+    try:
+        return rl.load_rows(rl.Args(dataset=source, split=split, convert=convert), tokenizer, kind)[0]
+    except SystemExit as refusal:
+        if "prepare_data.py" not in str(refusal):
+            raise
+    with patch.object(rl, "load_tokenizer", lambda _: tokenizer):
+        prepare_data.main(prepare_data.Args(source, folder / "out", split, "model", convert, pairs=kind == "pair"))
+    return rl.load_rows(rl.Args(dataset=str(folder / "out"), split=split), tokenizer, kind)[0]
+
+
+def stage_row(record, kind="example", tokenizer=None):
+    [row] = stage_rows([record], kind, tokenizer)
+    return row.prompt, row.responses
 
 
 class Launched:

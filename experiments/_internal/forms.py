@@ -392,7 +392,7 @@ def load_rows(source: str, split: str, kind: str, convert: str | None = None) ->
     return splits[split], splits["validation"]
 
 
-def encode_prompts(tokenizer: Any, rows: list[Row], limit: int) -> list[Row]:
+def encode_prompts(tokenizer: Any, rows: list[Row], limit: int) -> list[Any]:
     """As a stage encodes these rows once they are prepared."""
     blank = dict.fromkeys(column for row in rows for column in row.columns)
     rows = [replace(for_model(row, tokenizer), columns=blank | row.columns) for row in rows]

@@ -51,8 +51,8 @@ def run(
 ) -> None:
     """Stops at the first failure. With `workers`, so many jobs run at once, each on one thread and with a log file.
 
-    `review` is called for each job once it has its result, before any job that needs it starts. `data_for` is called as a
-    job starts, and gives the flags that replace its own.
+    `review` is called for each job once it has its result, before any job that needs it starts.
+    `data_for` is called as a job starts, and gives the flags that replace its own.
     """
     keep_freed_memory()
     team = team or Team()

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -170,7 +171,7 @@ def _label(settings: Record, varying: set[str]) -> str:
 def group_runs(runs: list[Run]) -> dict[str, list[Run]]:
     first: dict[str, Record] = {}
     varying: dict[str, set[str]] = defaultdict(set)
-    codes: dict[str, set[str]] = defaultdict(set)
+    codes: dict[str, set[str | None]] = defaultdict(set)
     for run in runs:
         method = run.settings["method"]
         varying[method] |= {key for key, _ in run.settings.items() ^ first.setdefault(method, run.settings).items()}

@@ -3,11 +3,10 @@
 import json
 
 import pytest
-from support import from_the_hub, make_tokenizer
+from support import from_the_hub, make_tokenizer, stage_row, stage_rows
 
 import sft
 from examples import convert
-from experiments._internal import forms
 
 CHAT = [
     {"role": "system", "content": "the boss"},
@@ -18,9 +17,8 @@ CHAT = [
 REPLY = {"role": "assistant", "content": "bad car"}
 
 
-def tokens(tokenizer, record, rules=sft.RULES):
-    tokenizer.rules = rules
-    rows = forms.parse_records(sft.numbered("x", [record]), "x", "example", None, rules)
+def tokens(tokenizer, record):
+    rows = stage_rows([record], "example", tokenizer)
     [(row, targets)] = sft.encode_examples(sft.Args(), tokenizer, rows)
     return list(row.prompt_ids), targets
 
@@ -108,37 +106,31 @@ def test_markers_that_are_no_whole_chat_stay_text_and_are_counted(capsys):
 
 @pytest.mark.parametrize("text", ['[{"from": "Paris", "to": "Rome"}]', "[]", "12", '{"role": "user"}'])
 def test_json_that_is_no_chat_stays_text(text):
-    assert forms.parse_record({"prompt": "a", "completion": text}, "example", set()).responses == [text]
-
-
-def test_a_run_that_began_under_earlier_rules_reads_as_it_did():
-    tokenizer = make_tokenizer()
-    prompt, _ = tokens(tokenizer, spellings(tokenizer)[4], rules=2)
-    assert tokenizer.eos_token_id not in prompt
+    assert stage_row({"prompt": "a", "completion": text}, "example")[1] == [text]
 
 
 @pytest.mark.parametrize("text", ["<modelVersion>4</modelVersion>\nx", "<assistant>\nHi", "<|turn|>model\nHi"])
 @pytest.mark.parametrize("source", [None, template(TURN, OPENING)])
 def test_only_this_templates_own_header_is_removed(text, source):
-    assert sft.encode_prompts(make_tokenizer(template=source), [sft.Row("a", [text])], 9)[0].responses == [text]
+    assert stage_row({"prompt": "a", "completion": text}, tokenizer=make_tokenizer(template=source))[1] == [text]
 
 
 @pytest.mark.parametrize("prompt", ["a", CHAT])
 @pytest.mark.parametrize("text", ['[{"role": "user", "name": "Ann"}]', json.dumps([REPLY]), "[" * 2000])
 def test_a_response_that_looks_like_a_chat_stays_text(prompt, text):
-    assert forms.parse_record({"prompt": prompt, "answer": text}, "example", set()).responses == [text]
+    assert stage_row({"prompt": prompt, "answer": text}, "example")[1] == [text]
     pair = {"prompt": prompt, "chosen": text, "rejected": "no"}
-    assert forms.parse_record(pair, "pair", set()).responses == [text, "no"]
+    assert stage_row(pair, "pair")[1] == [text, "no"]
 
 
 def test_a_side_in_json_that_repeats_its_prompt_is_a_chat():
     sides = {side: json.dumps([CHAT[-1], {**REPLY, "content": side}]) for side in ("chosen", "rejected")}
-    assert forms.parse_record({"prompt": "rent", **sides}, "pair", set()) == sft.Row(CHAT[-1:], list(sides))
+    assert stage_row({"prompt": "rent", **sides}, "pair") == (CHAT[-1:], list(sides))
 
 
 @pytest.mark.parametrize("size", [5, 50])
 def test_a_long_chat_is_shortened_in_few_passes_and_keeps_its_end(size):
-    def fit(count, rules=sft.RULES):
+    def fit(count):
         chat = [{"role": role, "content": f"{at:5}" * size} for at in range(count) for role in ("assistant", "user")]
         passes = []
 
@@ -146,10 +138,12 @@ def test_a_long_chat_is_shortened_in_few_passes_and_keeps_its_end(size):
             passes.append(len(chat))
             return list("".join(turn["content"] for turn in chat))
 
-        return sft.fit_prompt([CHAT[0], *chat[1:]], encode, 600, rules)[0], sum(passes)
+        return sft.fit_prompt([CHAT[0], *chat[1:]], encode, 600)[0], sum(passes)
 
     assert fit(800)[1] < 2.5 * fit(400)[1]
-    assert fit(100)[0] == fit(100, rules=3)[0]
+    kept = fit(100)[0]
+    assert kept[0] == CHAT[0] and kept[-1]["content"] == "   99" * size
+    assert 600 - 10 * size <= sum(len(turn["content"]) for turn in kept) <= 600
 
 
 @pytest.mark.parametrize("objection", ["{{ raise_exception('no') }}", ""])
@@ -165,8 +159,8 @@ def test_a_template_without_a_system_role_gets_that_text_in_the_first_turn(objec
 @pytest.mark.parametrize("record", [{"prompt": "cat", "completion": "dog"}, {"instruction": "cat", "output": "dog"}])
 def test_an_unused_template_draws_a_warning_whose_converter_ends_it(record, capsys):
     tokenizer = make_tokenizer()
-    for function in (None, convert.as_chat):
-        rows = forms.parse_records(sft.numbered("x", [record]), "x", "example", function)
+    for function in (None, f"{convert.__file__}:as_chat"):
+        rows = stage_rows([record], convert=function)
         sft.show_example(tokenizer, rows)
         assert ("examples/convert.py:as_chat" in capsys.readouterr().out) == (function is None)
-    assert rows == [sft.Row([{"role": "user", "content": "cat"}], ["dog"])]
+    assert (rows[0].prompt, rows[0].responses) == ([{"role": "user", "content": "cat"}], ["dog"])

@@ -13,7 +13,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import datasets
 import pyarrow
 import pytest
-from support import BOS, EOS, TURN, make_tokenizer, write_jsonl
+from support import BOS, EOS, TURN, make_tokenizer, stage_row, stage_rows, write_jsonl
 
 import sft
 import train_rm
@@ -31,7 +31,7 @@ def table(delimiter=",", header=("prompt", "completion")):
 
 
 def load(path, split="all"):
-    rows, _ = forms.load_rows(str(path), split, "example")
+    rows = stage_rows(path, split=split)
     return [{"prompt": row.prompt, "completion": row.responses[0]} for row in rows]
 
 
@@ -129,7 +129,7 @@ TLDR = "SUBREDDIT: r/s\n\nTITLE: {title}\n\nPOST: p\n\nTL;DR:"
     ],
 )
 def test_example_formats(record, prompt, response):
-    assert forms.parse_example(record) == sft.Row(prompt, [response])
+    assert stage_row(record) == (prompt, [response])
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_example_formats(record, prompt, response):
 )
 def test_chat_preference_formats(prompt, history):
     record = {**prompt, "chosen": [*history, REPLY], "rejected": [*history, OTHER]}
-    assert forms.parse_pair(record) == train_rm.Row([USER], ["a", "b"])
+    assert stage_row(record, "pair") == ([USER], ["a", "b"])
     with pytest.raises(ValueError, match="differ only"):
         forms.parse_pair({**record, "rejected": [USER, USER, OTHER]})
 

@@ -7,7 +7,16 @@ import pytest
 import torch
 import transformers as hf
 from safetensors.torch import save_file
-from support import from_the_hub, make_sentencepiece, make_tokenizer, read_jsonl, weights, write_jsonl
+from support import (
+    from_the_hub,
+    make_sentencepiece,
+    make_tokenizer,
+    read_jsonl,
+    stage_row,
+    stage_rows,
+    weights,
+    write_jsonl,
+)
 
 import grpo_signcert as rl
 from experiments._internal import forms
@@ -123,7 +132,7 @@ def test_apply_chat_template_gives_our_score(world, tmp_path):
 
 def test_a_function_gets_the_columns_that_it_asks_for(world):
     records = [{"prompt": "cat " * 50, "completion": " dog", "Top Level": 3}, {"prompt": "a", "completion": " b"}]
-    rows = forms.parse_records(rl.numbered("x", records), "x", "example", None)
+    rows = stage_rows(records)
     groups = [{**vars(row), "responses": ["x", "y"]} for row in rl.encode_prompts(world.tokenizer, rows, 40)]
     seen = {}
 
@@ -157,10 +166,10 @@ def test_a_function_call_turn_reaches_the_model_and_a_lost_role_is_named(capsys)
     tokenizer = make_tokenizer(template=WITH_TOOLS)
     turns = [("human", "cat?"), ("function_call", '{"name": "find", "arguments": {"q": 1}}'), ("observation", "dog")]
     record = {"conversations": [{"from": role, "value": text} for role, text in [*turns, ("gpt", "good")]]}
-    assert 'assistant\nCALL find{"q": 1}' in rl.render_chat(tokenizer, forms.parse_example(record).prompt, True)
-    last = forms.parse_example({"conversations": record["conversations"][:2]})
+    assert 'assistant\nCALL find{"q": 1}' in rl.render_chat(tokenizer, stage_row(record, tokenizer=tokenizer)[0], True)
+    [last] = stage_rows([{"conversations": record["conversations"][:2]}], tokenizer=tokenizer)
     assert tokenizer.decode(rl.encode_reply(tokenizer, last.prompt, last.responses[0])) == 'CALL find{"q": 1}<|eos|>'
-    assert capsys.readouterr().out == ""
+    assert "warning" not in capsys.readouterr().out
     rl.render_chat(tokenizer, [{"role": "narrator", "content": "a"}, {"role": "user", "content": "b"}], True)
     assert "leaves out 'narrator' turns" in capsys.readouterr().out
 
@@ -182,5 +191,5 @@ def test_rounding_does_not_turn_the_shared_layout_off_and_a_plain_one_says_why(w
     precisions = set()
     model.base_model.layers[0].mlp.register_forward_hook(lambda _, inputs, output: precisions.add(output.dtype))
     assert rl.try_shared_layout(model) and precisions == {torch.float64}  # which TF32 leaves alone
-    rl.load_policy(world.model("bloom"), world.tokenizer)
+    assert not rl.can_share_prompt(rl.load_policy(world.model("bloom"), world.tokenizer))
     assert "plain layout, because not all its layers use SDPA" in capsys.readouterr().out

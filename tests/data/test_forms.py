@@ -1,13 +1,7 @@
 """The forms of well-known datasets, with made-up content, and the way out for all others."""
 
-import copy
-
 import pytest
-from support import make_tokenizer, read_json, read_jsonl, write_jsonl
-
-import sft
-import train_rm
-from experiments._internal import forms
+from support import make_tokenizer, read_json, read_jsonl, stage_row, stage_rows, write_jsonl
 
 
 def message(role, content, **extras):
@@ -75,28 +69,27 @@ EXAMPLES = {
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_pair_serves_the_reward_model_and_gives_the_other_stages_its_chosen_side(name):
     record, prompt, responses = PAIRS[name]
-    assert forms.parse_pair(copy.deepcopy(record)) == train_rm.Row(prompt, responses)
-    for need_response in (True, False):
-        assert forms.parse_example(copy.deepcopy(record), need_response) == sft.Row(prompt, responses[:1])
+    assert stage_row(record, "pair") == (prompt, responses)
+    for kind in ("example", "prompt"):
+        assert stage_row(record, kind) == (prompt, responses[:1])
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_forms(name):
     record, prompt, response = EXAMPLES[name]
-    assert forms.parse_example(record) == sft.Row(prompt, [response])
+    assert stage_row(record) == (prompt, [response])
 
 
 def test_a_chat_that_we_composed_is_spelt_out_for_a_model_without_a_template():
-    row = forms.parse_example({"system": "s", "question": "q?", "answer": "a"})
-    [encoded] = sft.encode_prompts(make_tokenizer(template=None), [row], 99)
-    assert encoded.prompt == "### System:\ns\n\n### User:\nq?\n\n### Assistant:\n"
+    prompt, _ = stage_row({"system": "s", "question": "q?", "answer": "a"}, tokenizer=make_tokenizer(template=None))
+    assert prompt == "### System:\ns\n\n### User:\nq?\n\n### Assistant:\n"
 
 
 def test_marked_rows_are_dropped_and_counted_and_the_columns_are_named(tmp_path, capsys):
     marks = [{"label": False}, {"label": "FALSE"}, {"weight": 0}, {"label": True}, {"label": 3, "Source": "x"}]
     records = [{"prompt": f"q{index}", "completion": "a", **mark} for index, mark in enumerate(marks)]
     records += [{"messages": [USER, {**GOOD, "weight": weight}]} for weight in (0, 1)]
-    rows, _ = forms.load_rows(str(write_jsonl(tmp_path / "a.jsonl", records)), "all", "example")
+    rows = stage_rows(records)
     assert [row.prompt for row in rows] == ["q3", "q4", [USER]]
     printed = capsys.readouterr().out
     assert printed.count("dropped 1 train rows") == 4
@@ -110,7 +103,7 @@ def test_tool_calls_keep_their_numbers_and_tools_stay_with_the_prompt(tmp_path):
         {"tools": [{"name": "f"}], "messages": [USER, message("assistant", None, tool_calls=[c])]}
         for c in (call, as_text)
     ]
-    for row in forms.load_rows(str(write_jsonl(tmp_path / "a.jsonl", records)), "all", "example")[0]:
+    for row in stage_rows(records):
         assert row.prompt == [{**USER, "tools": [{"name": "f"}]}]
         assert row.responses == [""] and row.responses[0].extras == {"tool_calls": [call]}
 

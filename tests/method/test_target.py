@@ -11,7 +11,7 @@ import grpo_signcert as rl
 
 
 def test_beta_follows_the_rule_by_hand():
-    rollout = SimpleNamespace(completions=[[[1] * 40, [1] * 60]], metrics={})
+    rollout = SimpleNamespace(completions=[[[1] * 40, [1] * 60]], texts=[["a b " * 20, "c" * 60]], metrics={})
     advantages = torch.tensor([[3.0, -3.0]])
     args = rl.Args(target_kl=0.5)
     assert rl.aim_at_target(args, [], rollout, advantages).kl_coef == 0
@@ -20,9 +20,22 @@ def test_beta_follows_the_rule_by_hand():
     history = [{"length": 4, "kl": 4.0}, {"length": 9, "kl": 6.0}]  # the budget is 2, and the running KL 2 and then 4
     aimed = rl.aim_at_target(args, history, rollout, advantages)
     assert (aimed.kl_coef, aimed.kl_in) == (3 / 2 * 2**2, "reward")
-    assert rollout.metrics == {"kl_coef": 6.0, "kl_budget": 2.0}
+    assert rollout.metrics == {"kl_coef": 6.0, "kl_budget": 2.0, "first_size": 4.0}
     assert rl.aim_at_target(args, [{"length": 4, "kl": 1e3}], rollout, advantages).kl_coef == 3 / 2 * 3**2
     assert rl.aim_at_target(args, [{"length": 4, "kl": -1.0}], rollout, advantages).kl_coef == 0
+
+
+def test_a_short_response_is_charged_as_if_it_had_the_first_steps_size():
+    texts = [["", "ab  cd", "a" * 12, "a" * 30]]
+    rollout = SimpleNamespace(completions=[[[1]] * 4], texts=texts, metrics={}, samples=None)
+    history = [{"length": 4, "kl": 0.0, "charged_kl": 8.0, "first_size": 12.0}]
+    aimed = rl.aim_at_target(rl.Args(target_kl=0.5), history, rollout, torch.tensor([[2.0, -2.0, 2.0, -2.0]]))
+    assert rollout.kl_weights.tolist() == [[8, 3, 1, 1]]
+    assert aimed.kl_coef == 2 / 2 * (4 / 2) ** 2  # from the charged KL, and not the logged one
+
+    logprobs = torch.ones(4, requires_grad=True)  # each has a KL of 1, so the charges are 8, 3, 1 and 1
+    rl.policy_loss(aimed, rollout, [0], logprobs, torch.zeros(4), torch.zeros(1, 4)).backward()
+    assert logprobs.grad.tolist() == [4 * (charge - 3.25) for charge in (8, 3, 1, 1)]
 
 
 @pytest.mark.parametrize("scale", [100, 0.01])

@@ -16,6 +16,7 @@ from support import ROOT, TRAINERS, Launched, from_the_hub, plant_biases, read_j
 import grpo_signcert as rl
 from experiments import pipeline
 from experiments._internal import processes, running, sizing
+from experiments._internal.job import Job, in_order
 from experiments._internal.presets import PYTHIA, QWEN, SKYWORK
 from experiments.studies import memory
 
@@ -97,7 +98,7 @@ def test_a_plan_that_cannot_fit_stops_before_training_unless_the_user_insists(tm
 def test_the_disk_estimate_is_what_a_trainer_writes(world, tmp_path):
     model = world.model("llama", hidden_size=128)
     world.run("grpo_signcert", tmp_path, policy=model, keep_every=1)
-    job = jobs.Job("grpo_signcert.py", tmp_path / "new", {"policy": model, "max_steps": 2, "keep_every": 1})
+    job = Job("grpo_signcert.py", tmp_path / "new", {"policy": model, "max_steps": 2, "keep_every": 1})
     written = [path.stat().st_size for path in tmp_path.rglob("*.safetensors")]
     assert sizing.written_bytes([job], False) == pytest.approx(sum(written) + max(written), rel=0.01)
 
@@ -107,7 +108,7 @@ def test_a_card_without_bf16_is_estimated_in_float32(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: False)
     old_card = replace(sizing.this_machine(1, 1, 16), has_vllm=True)
     flags = {"policy": QWEN("1.5B"), "reward_model": QWEN("1.5B"), "lora_rank": 16}
-    auto, fp32 = (jobs.Job(pipeline.RL, Path("rl"), flags | {"precision": name}) for name in ("auto", "fp32"))
+    auto, fp32 = (Job(pipeline.RL, Path("rl"), flags | {"precision": name}) for name in ("auto", "fp32"))
     assert sizing.peak(auto, old_card) == sizing.peak(fp32, sizing.Machine(16e9)) > 20e9
     assert sizing.engine_bytes(auto, old_card, False) > 4 * 1.54e9 + 2e9
 
@@ -130,7 +131,7 @@ def test_a_stages_own_error_wins_over_a_kill(output, cause):
 def test_a_killed_check_says_so(tmp_path):
     (tmp_path / "gold.py").write_text("import os\nos.kill(os.getpid(), 9)\n")
     with pytest.raises(SystemExit, match="the check of the gold failed: it was killed"):
-        pipeline.preflight.check([jobs.Job("eval.py", tmp_path, {"gold": f"{tmp_path}/gold.py:score"})])
+        pipeline.preflight.check([Job("eval.py", tmp_path, {"gold": f"{tmp_path}/gold.py:score"})])
 
 
 def test_the_docs_table_is_the_functions():
@@ -170,7 +171,7 @@ def test_a_larger_card_gets_larger_batches_and_the_users_word_stands(capsys):
 def test_every_choice_leaves_a_margin():
     machine = sizing.Machine(80e9)
     for name in ("tldr-pythia-410m", "tldr-pythia-1b", "tldr-qwen-1.5b", "alpaca-qwen-1.5b"):
-        plan = jobs.in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS[name], Path("runs")))
+        plan = in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS[name], Path("runs")))
         sizing.choose(plan, machine, may_download=False)
         assert 0.5 < max(sizing.peak(job, machine) for job in plan) / machine.memory <= 0.85
 
@@ -203,8 +204,8 @@ def test_a_job_that_runs_out_of_memory_is_tried_again_smaller(world, tmp_path, w
     with pytest.raises(
         SystemExit, match="out of memory.*Add --set rl.micro_batch_size=1 rl.gradient_checkpointing=true"
     ):  # what the user has set stays
-        running.run([jobs.Job("grpo_signcert.py", tmp_path / "fixed", flags)], workers=1)
-    job = jobs.Job("grpo_signcert.py", tmp_path / "free", flags, adjustable=frozenset(sizing.ADJUSTABLE))
+        running.run([Job("grpo_signcert.py", tmp_path / "fixed", flags)], workers=1)
+    job = Job("grpo_signcert.py", tmp_path / "free", flags, adjustable=frozenset(sizing.ADJUSTABLE))
     running.run([job], workers=workers)
     assert capfd.readouterr().err.count("trying again") == 2
     assert read_json(tmp_path / "free/args.json")["args"]["micro_batch_size"] == 1
@@ -234,6 +235,6 @@ def test_the_estimate_covers_a_real_models_measured_peak(world, tmp_path, stage)
     launched = world.patched(stage, tmp_path / "out", PEAK, dataset=write_jsonl(tmp_path / "rows.jsonl", rows), **flags)
     assert launched.wait() == [0], launched.output
     measured = 1024 * int(re.search(r"peak (\d+)", launched.output)[1])
-    expected = sizing.peak(jobs.Job(f"{stage}.py", tmp_path, flags), sizing.this_machine(1))
+    expected = sizing.peak(Job(f"{stage}.py", tmp_path, flags), sizing.this_machine(1))
     print(f"{stage}: measured {measured / 1e9:.1f} GB, estimated {expected / 1e9:.1f} GB")
     assert 1 <= expected / measured < 2

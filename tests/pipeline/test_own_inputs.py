@@ -14,6 +14,7 @@ from support import TRAINERS, read_json, read_jsonl, weights, write_jsonl
 from experiments import pipeline
 from experiments._internal import checks, overrides
 from experiments._internal.ballot import Folder
+from experiments._internal.job import in_order
 
 SMALL = ["all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6"]
 
@@ -106,7 +107,7 @@ def test_every_printed_remedy_is_accepted_and_the_cleanup_removes_only_resume_st
     assert len(remedies) >= 7
     for remedy in remedies:
         args = pipeline._parse([*words, *shlex.split(remedy)])
-        plan = jobs.in_order(pipeline.plan_sweep(args, pipeline.preset_for(args), args.output_dir))
+        plan = in_order(pipeline.plan_sweep(args, pipeline.preset_for(args), args.output_dir))
         waiting = [job for job in plan if not job.finished()]  # which refuses a folder with other flags
         checks.check_values(waiting, overrides.SCRIPTS)
         checks.check_inputs(waiting, overrides.SCRIPTS)

@@ -8,6 +8,7 @@ from support import from_the_hub, plain_logprobs, read_jsonl, write_jsonl
 
 from experiments import pipeline, reviews_task
 from experiments._internal import presets, running
+from experiments._internal.job import in_order
 from experiments.studies import reviews_study, target_study
 
 
@@ -86,7 +87,7 @@ def test_each_seed_tests_on_openings_that_it_does_not_train_on(tmp_path):
 
 
 def test_the_preset_compares_the_papers_settings_with_the_recipe_on_one_proxy(tmp_path):
-    planned = jobs.in_order(pipeline.plan_sweep(pipeline.Args("reviews"), presets.REVIEWS, tmp_path))
+    planned = in_order(pipeline.plan_sweep(pipeline.Args("reviews"), presets.REVIEWS, tmp_path))
     runs = [job.options for job in planned if job.script == "grpo_signcert.py"]
     settings = [(run["method"], run.get("kl_in", "loss"), run["kl_coef"]) for run in runs]
     assert settings == [("drgrpo", "loss", 0.01), ("signcert", "loss", 0.01), ("drgrpo", "reward", 0.1)]
@@ -96,7 +97,7 @@ def test_the_preset_compares_the_papers_settings_with_the_recipe_on_one_proxy(tm
 
 def test_no_job_of_the_study_is_shared_between_seeds(tmp_path):
     for seed in (0, 1):
-        planned = jobs.in_order(list(reviews_study._plan_seed(tmp_path, seed).values()))
+        planned = in_order(list(reviews_study._plan_seed(tmp_path, seed).values()))
         assert len(planned) == 3 + 8 + 10  # task, pairs and proxy; the runs; their evaluations, the base and the radius
         for job in planned:
             assert job.options["seed"] == seed

@@ -10,24 +10,25 @@ from support import read_json
 
 from experiments import pipeline, plot
 from experiments._internal import presets
+from experiments._internal.job import RESULTS, Job, in_order
 from experiments._internal.presets import ForThisMachine
 
 
 def plan(*words, root=Path("runs")):
     args = tyro.cli(pipeline.Args, args=list(map(str, words)))
-    return jobs.in_order(pipeline.plan_sweep(args, pipeline.preset_for(args), root))
+    return in_order(pipeline.plan_sweep(args, pipeline.preset_for(args), root))
 
 
 def finish(planned):
     for job in planned:
         job.prepare()
-        (job.folder / jobs.RESULTS.get(job.script, "config.json")).touch()
+        (job.folder / RESULTS.get(job.script, "config.json")).touch()
 
 
 def test_comments_change_no_gold_and_code_does(tmp_path):
     (tmp_path / "rule.py").write_text("MARK = '# one'\n")
     (tmp_path / "gold.py").write_text("import rule\n\ndef score(p, r):\n    return [1]\n")
-    job = jobs.Job("eval.py", tmp_path / "eval", {"gold": f"{tmp_path}/gold.py:score"})
+    job = Job("eval.py", tmp_path / "eval", {"gold": f"{tmp_path}/gold.py:score"})
     job.prepare()
     (tmp_path / "gold.py").write_text("# Mine.\nimport rule\n\ndef score(p, r):  # all\n\n    # One.\n    return [1]\n")
     job.check_inputs()

@@ -281,7 +281,7 @@ def progress_bar(items: Iterable[Any] | None, title: str, **options: Any) -> tqd
         options.update(file=log, mininterval=30, maxinterval=math.inf, miniters=1, bar_format="{l_bar}{r_bar}")
     elif options.pop("delay", 0):  # a message would draw a delayed bar, which is then never wiped
         options["leave"] = False
-    return tqdm(items, title, **{**options, "disable": RANK > 0 or options.get("disable", False)})
+    return tqdm(items, title, **options | ({"disable": True} if RANK > 0 else {}))
 
 
 def gather(value: Any) -> list[Any]:
@@ -823,7 +823,9 @@ def take_row(row: Record, kind: str) -> Row:
         require_standard(isinstance(chat, list), "its messages are text")
         if kind != "pair" and chat[-1]["role"] == "assistant":
             return Row(chat[:-1], [as_reply(chat[-1])])
-        require_standard(not (column or is_pair), "its response is apart from its messages")
+        require_standard(
+            not (column or is_pair or isinstance(row.get("label"), str)), "its response is apart from its messages"
+        )
         prompt = chat
     else:
         prompt = take_prompt(row)
@@ -838,7 +840,7 @@ def take_row(row: Record, kind: str) -> Row:
         isinstance(side, list) and side[:-1] == sides[0][:-1] and side[-1]["role"] == "assistant" for side in sides
     ):
         opening, turns = as_chat(prompt or []), sides[0][:-1]
-        require_standard(turns or "messages" not in row, "its response is apart from its messages")
+        require_standard(not usual and (turns or "messages" not in row), "its response is a chat apart from its prompt")
         is_repeated = turns[: len(opening)] == opening or (is_pair and turns and isinstance(prompt, str))
         prompt, responses = turns if is_repeated else opening + turns, [as_reply(side[-1]) for side in sides]
     else:

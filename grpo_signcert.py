@@ -276,7 +276,7 @@ def aim_at_target(args: Any, history: list[Record], rollout: Rollout, advantages
     rollout.kl_weights = (first_size / sizes.clamp(min=1e-9)).clamp(1, 8)
     spent = 0.0  # a moving average of the charged KL, since one batch's is noisy
     for earlier in history:
-        spent = (spent + earlier.get("charged_kl", earlier["kl"])) / 2
+        spent = (spent + earlier["charged_kl" if "charged_kl" in earlier else "kl"]) / 2
 
     # For Gaussian rewards with spread σ, the best policy at β has KL = σ² / 2β². A miss scales it, up to ninefold.
     ideal = advantages.square().mean().sqrt().item() / math.sqrt(2 * budget)
@@ -477,11 +477,21 @@ def health(sampler: Any, proxy: Any) -> dict[str, float]:
     return metrics
 
 
+def describe_advantages(nominal: Tensor, features: Tensor, advantages: Tensor) -> dict[str, float]:
+    """The radii of the nominal advantages [B, K], and what the method has left of them."""
+    radius = certified_radius(nominal, features)
+    percents = (10, 50, 90) if features.numel() else ()
+    return {
+        **{f"radius_p{percent}": radius.quantile(percent / 100).item() for percent in percents},
+        "reversed_signs": (advantages * nominal.sign() < -1e-5).float().mean().item(),
+        "signal_kept": ((advantages * nominal).sum() / nominal.square().sum()).item() if nominal.any() else 1.0,
+        "flat_groups": (nominal == 0).all(1).float().mean().item(),
+    }
+
+
 def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor, kl: Tensor) -> dict[str, float]:
     """The step's metrics, as docs/reference.md defines them."""
     nominal = group_advantages(rollout.rewards)
-    radius = certified_radius(nominal, rollout.features)
-    percents = (10, 50, 90) if rollout.features.numel() else ()
     num_tokens = sum(len(ids) for group in rollout.completions for ids in group)
     metrics: Record = {
         "reward": rollout.rewards.mean(),
@@ -489,10 +499,7 @@ def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor,
         "entropy": -logprobs.sum() / num_tokens,
         "length": num_tokens / nominal.numel(),
         "unfinished": (~rollout.finished).float().mean(),
-        **{f"radius_p{percent}": radius.quantile(percent / 100) for percent in percents},
-        "reversed_signs": (advantages * nominal.sign() < -1e-5).float().mean(),
-        "signal_kept": (advantages * nominal).sum() / nominal.square().sum() if nominal.any() else 1.0,
-        "flat_groups": (nominal == 0).all(1).float().mean(),
+        **describe_advantages(nominal, rollout.features, advantages),
         "eps": 0.0,
     }
     if not (args.kl_coef or args.target_kl):
@@ -500,6 +507,7 @@ def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor,
     if rollout.kl_weights is not None:
         metrics["charged_kl"] = (kl * rollout.kl_weights).mean()
     if args.method == "signcert" and not hasattr(args, "own_method"):
+        radius = certified_radius(nominal, rollout.features)
         adaptive = radius.quantile(args.quantile, dim=1 if args.eps_scope == "group" else None).mean()
         metrics["eps"] = adaptive if args.eps is None else args.eps
     if rollout.samples is not None:
@@ -687,7 +695,7 @@ def progress_bar(items: Iterable[Any] | None, title: str, **options: Any) -> tqd
         options.update(file=log, mininterval=30, maxinterval=math.inf, miniters=1, bar_format="{l_bar}{r_bar}")
     elif options.pop("delay", 0):  # a message would draw a delayed bar, which is then never wiped
         options["leave"] = False
-    return tqdm(items, title, **{**options, "disable": RANK > 0 or options.get("disable", False)})
+    return tqdm(items, title, **options | ({"disable": True} if RANK > 0 else {}))
 
 
 def gather(value: Any) -> list[Any]:
@@ -1229,7 +1237,9 @@ def take_row(row: Record, kind: str) -> Row:
         require_standard(isinstance(chat, list), "its messages are text")
         if kind != "pair" and chat[-1]["role"] == "assistant":
             return Row(chat[:-1], [as_reply(chat[-1])])
-        require_standard(not (column or is_pair), "its response is apart from its messages")
+        require_standard(
+            not (column or is_pair or isinstance(row.get("label"), str)), "its response is apart from its messages"
+        )
         prompt = chat
     else:
         prompt = take_prompt(row)
@@ -1244,7 +1254,7 @@ def take_row(row: Record, kind: str) -> Row:
         isinstance(side, list) and side[:-1] == sides[0][:-1] and side[-1]["role"] == "assistant" for side in sides
     ):
         opening, turns = as_chat(prompt or []), sides[0][:-1]
-        require_standard(turns or "messages" not in row, "its response is apart from its messages")
+        require_standard(not usual and (turns or "messages" not in row), "its response is a chat apart from its prompt")
         is_repeated = turns[: len(opening)] == opening or (is_pair and turns and isinstance(prompt, str))
         prompt, responses = turns if is_repeated else opening + turns, [as_reply(side[-1]) for side in sides]
     else:

@@ -11,14 +11,19 @@ import importlib
 import importlib.util
 import math
 import os
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from unittest import mock
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 from transformers.integrations import is_deepspeed_zero3_enabled
 
 if TYPE_CHECKING:
@@ -32,7 +37,13 @@ else:
     GRPOConfig = GRPOTrainer = object
 
 # The paper's loss, in TRL's terms.
-_DEFAULTS = {"loss_type": "dr_grpo", "scale_rewards": "none", "use_bias_correction_kl": False, "beta": 0.01}
+_DEFAULTS: dict[str, Any] = {
+    "loss_type": "dr_grpo",
+    "scale_rewards": "none",
+    "use_bias_correction_kl": False,
+    "beta": 0.01,
+}
+_DEFAULTS |= {"disable_dropout": True}
 
 
 def _config(**options: Any) -> GRPOConfig:
@@ -41,10 +52,27 @@ def _config(**options: Any) -> GRPOConfig:
     return GRPOConfig(**_DEFAULTS | options)
 
 
+def _is_model(reward: object) -> bool:
+    return isinstance(reward, str | os.PathLike | torch.nn.Module) or hasattr(reward, "head")
+
+
+def _load_proxy(reward: Any, tokenizer: Any, flags: rl.Args) -> rl.RewardModel:
+    """A model in memory goes through a folder, so that it is read with its present weights and as any other is."""
+    if not isinstance(reward, torch.nn.Module):
+        return reward if hasattr(reward, "head") else rl.RewardModel(os.fspath(reward), flags)
+    model: Any = reward
+    with tempfile.TemporaryDirectory() as folder:
+        model.save_pretrained(folder)
+        (tokenizer or rl.load_tokenizer(model.name_or_path)).save_pretrained(folder)
+        for path in Path(model.name_or_path).glob("reward_format.json"):
+            shutil.copy(path, folder)
+        return rl.RewardModel(folder, flags)
+
+
 def _check(config: GRPOConfig, rewards: list[object], quantile: float, eps: float | None, eps_scope: str) -> None:
     """The certificate needs advantages that are linear in one head. Rules that ignore that head may be added."""
     faults = {
-        "pass a reward model's folder or Hub id": not any(isinstance(one, str | os.PathLike) for one in rewards),
+        "pass a reward model, or its folder or Hub id": not any(map(_is_model, rewards)),
         'set scale_rewards="none"': config.scale_rewards != "none",
         'set multi_objective_aggregation="sum_then_normalize"': config.multi_objective_aggregation.startswith("norm"),
     }
@@ -90,7 +118,7 @@ def _check_policy_precision(model: Any, flags: rl.Args) -> None:
 class SignCertTrainer(GRPOTrainer):
     """Takes GRPOTrainer's arguments, and those of signcert_advantages.
 
-    The first MODEL or MODEL:LABEL in `reward_funcs` is the one that is certified. TRL adds any others to it.
+    The first reward model in `reward_funcs` is the one that is certified. TRL adds any others to it.
     """
 
     def __init__(
@@ -109,10 +137,12 @@ class SignCertTrainer(GRPOTrainer):
         rewards = list(reward_funcs) if isinstance(reward_funcs, list) else [reward_funcs]
         _check(args, rewards, quantile, eps, eps_scope)
         self._settings = quantile, eps, eps_scope, clamp
-        self._place = next(at for at, one in enumerate(rewards) if isinstance(one, str | os.PathLike))
+        self._place = next(at for at, one in enumerate(rewards) if _is_model(one))
         flags = rl.Args(precision="bf16" if _uses_bf16(args) else "fp32", max_new_tokens=1)
         with _loading_whole():  # and before vLLM can patch its class
-            self.proxy = rl.RewardModel(os.fspath(rewards[self._place]), flags)
+            tokenizers = options.get("reward_processing_classes")
+            tokenizer = tokenizers[self._place] if isinstance(tokenizers, list) else tokenizers
+            self.proxy = _load_proxy(rewards[self._place], tokenizer, flags)
             if _uses_bf16(args) and args.process_index == 0:
                 _check_policy_precision(model, flags)
 
@@ -121,6 +151,14 @@ class SignCertTrainer(GRPOTrainer):
 
         rewards[self._place] = proxy
         super().__init__(model, rewards, args, *inputs, **options)
+        for module in [*self.model.modules(), *(self.ref_model.modules() if self.ref_model else ())]:
+            for name, value in list(vars(module).items()) if args.disable_dropout else ():
+                if "dropout" in name and isinstance(value, float):  # TRL misses a rate that is no nn.Dropout
+                    setattr(module, name, 0.0)
+            if args.use_vllm and isinstance(module, PreTrainedModel):  # vLLM patches GPT-NeoX's class, ours included
+                type(module).do_not_compile = True
+        if args.use_vllm:
+            type(self.proxy.model.base_model).do_not_compile = True
 
     def _score(self, prompts: list[rl.Prompt], completions: list[Any], completion_ids: list[rl.Tokens]) -> list[float]:
         """This process's completions, which may be only a part of a group."""
@@ -129,16 +167,13 @@ class SignCertTrainer(GRPOTrainer):
             if not isinstance(prompt, str):
                 text = completion[-1].get("content") or ""
             else:  # TRL's own decoding drops special tokens, and SentencePiece's first space
-                text = rl.decode_continuation(self._tokenizer, ids[:-1] if ids[-1] in self._end_ids() else ids)
+                text = rl.decode_continuation(self._tokenizer, ids[:-1] if ids[-1] in self.eos_token_ids else ids)
             if not items or items[-1][0] != prompt:
                 items.append((prompt, []))
             items[-1][1].append(text)
         rewards, features = zip(*self.proxy(items), strict=True)
         self._features = torch.cat(features)  # [N, D]
         return torch.cat(rewards).tolist()
-
-    def _end_ids(self) -> set[int]:
-        return {self._tokenizer.eos_token_id, self._tokenizer.pad_token_id}
 
     def _generate_and_score_completions(self, inputs: list[rl.Record]) -> dict[str, Tensor]:
         batch = super()._generate_and_score_completions(inputs)
@@ -148,11 +183,27 @@ class SignCertTrainer(GRPOTrainer):
         features = features * self.reward_weights[self._place].item()  # a move of the head counts with its weight
         robust = rl.signcert_advantages(advantages, features, *self._settings)
         batch["advantages"] = robust.view(-1, len(inputs))[self.accelerator.process_index]
+        self._log_signcert(advantages.cpu(), features.cpu(), robust.cpu())
         return batch
+
+    def _log_signcert(self, nominal: Tensor, features: Tensor, robust: Tensor) -> None:
+        """The stage's metrics. TRL has already put the nominal advantages in its table of completions."""
+        quantile, eps, eps_scope = self._settings[:3]
+        metrics = rl.describe_advantages(nominal, features, robust)
+        radius = rl.certified_radius(nominal, features)
+        adaptive = radius.quantile(quantile, dim=1 if eps_scope == "group" else None).mean().item()
+        for name, value in (metrics | {"eps": adaptive if eps is None else eps}).items():
+            self._metrics["train" if self.model.training else "eval"][name].append(value)
+        table = self._logs["advantages"]
+        for _ in range(min(robust.numel(), len(table))):
+            table.pop()
+        table.extend(robust.flatten().tolist())
 
 
 def make_trainer(
     policy: Any, reward_model: Any, dataset: Any, quantile: float = 0.4, **options: Any
 ) -> SignCertTrainer:
-    """With the paper's loss. `options` go to GRPOConfig."""
-    return SignCertTrainer(policy, reward_model, _config(**options), dataset, quantile=quantile)
+    """With the paper's loss. Each option goes to GRPOConfig if that has it, and otherwise to SignCertTrainer."""
+    names = {option.name for option in fields(GRPOConfig)} if GRPOConfig is not object else set()
+    config = _config(**{name: options.pop(name) for name in names & options.keys()})
+    return SignCertTrainer(policy, reward_model, config, dataset, quantile=quantile, **options)

@@ -142,7 +142,7 @@ def test_a_long_chat_is_shortened_in_few_passes_and_keeps_its_end(size):
 
     assert fit(800)[1] < 2.5 * fit(400)[1]
     kept = fit(100)[0]
-    assert kept[0] == CHAT[0] and kept[-1]["content"] == "   99" * size
+    assert kept[0] == CHAT[0] and kept[-1]["content"].endswith("   99" * 5)
     assert 600 - 10 * size <= sum(len(turn["content"]) for turn in kept) <= 600
 
 

@@ -58,14 +58,16 @@ def test_chats_that_pandas_wrote_into_a_csv_are_chats(tmp_path, through_parquet)
 
 
 def test_the_printed_command_works_and_holds_out_the_same_prompts(world, tmp_path):
-    records = [{"system": "boss", "question": row["prompt"], "answer": row["completion"]} for row in world.rows]
+    records = [{"system": "Be kind", "question": row["prompt"], "answer": row["completion"]} for row in world.rows]
     source = write_jsonl(tmp_path / "it's data.jsonl", records)
     refusal = world.refusal("sft", tmp_path / "sft", dataset=source)
     folder, command = re.search(r"Pass --dataset (.*), and no --convert, after this: (.*)", refusal).groups()
     assert Launched(shlex.split(command)[1:]).wait() == [0]
-    assert "boss" in world.run("sft", tmp_path / "sft", dataset=shlex.split(folder)[0])
+    assert "Be kind" in world.run("sft", tmp_path / "sft", dataset=shlex.split(folder)[0])
 
-    chats = [[{"role": "system", "content": "boss"}, {"role": "user", "content": row["prompt"]}] for row in world.rows]
+    chats = [
+        [{"role": "system", "content": "Be kind"}, {"role": "user", "content": row["prompt"]}] for row in world.rows
+    ]
     expected = sorted(chats, key=lambda chat: rl.stable_hash("held out", chat))[:4]
     held_out = [row["prompt"] for row in read_jsonl(f"{folder}/validation.jsonl")]
     assert sorted(held_out, key=str) == sorted(expected, key=str) and len(read_jsonl(f"{folder}/train.jsonl")) == 36

@@ -5,6 +5,7 @@ import sys
 import datasets
 import pytest
 import torch
+import transformers
 from support import ROOT, plant_biases, read_json, shell, torchrun
 
 import grpo_signcert as rl
@@ -62,9 +63,32 @@ def test_a_policy_that_bf16_ruins_draws_a_warning_whatever_the_proxy(world, tmp_
         trl_trainer.make_trainer(policy, world.reward_model, data, output_dir=tmp_path, use_cpu=True, bf16=True)
 
 
+@pytest.mark.parametrize("family", ["gpt_neox", "llama"])
+def test_the_trainer_shows_and_does_what_the_stage_does(world, tmp_path, family):
+    policy, stop = world.model(family, eos_token_id=list(range(1, 120))), 50
+    loaded = transformers.AutoModelForSequenceClassification.from_pretrained(world.reward_model)
+    loaded.score.weight.data *= 2
+    options = {"max_steps": 1, "max_completion_length": 6, "use_cpu": True, "bf16": False, "report_to": "none"}
+    options |= {"output_dir": tmp_path, "logging_steps": 1, "eps": 0.05, "clamp": True}
+    if family == "llama":
+        options["peft_config"] = pytest.importorskip("peft").LoraConfig(r=2)
+    trainer = trl_trainer.make_trainer(policy, loaded, datasets.Dataset.from_list(world.rows), **options)
+    [[expected], _] = rl.RewardModel(world.reward_model, rl.Args())([("a", [" cat"])])[0]
+    [found] = trainer._score(["a"], [""], [[*rl.encode_continuation(world.tokenizer, " cat"), stop]])
+    assert found + 0.25 == pytest.approx(2 * (expected.item() + 0.25), abs=1e-5)
+
+    trainer.train()
+    logged, shown = trainer.state.log_history[0], torch.tensor(list(trainer._logs["advantages"]))
+    nominal = rl.group_advantages(torch.tensor([list(trainer._logs["rewards"]["proxy"])]))
+    torch.testing.assert_close(shown, rl.signcert_advantages(nominal, trainer._features[None], 0, 0.05, clamp=True)[0])
+    assert logged["signal_kept"] == pytest.approx((shown @ nominal[0] / nominal.square().sum()).item(), abs=1e-4)
+    assert logged["signal_kept"] < 0.99 and logged["eps"] == 0.05 and logged["reversed_signs"] == 0
+    assert logged["radius_p10"] < logged["radius_p90"] and abs(logged["kl"]) < 1e-9
+
+
 def test_the_benchmark_counts_fewer_tokens_for_the_shared_layout(world, tmp_path):
     model, output = world.model("llama", max_position_embeddings=1024), tmp_path / "results.json"
     flags = ["--model", model, "--dataset", world.data, "--steps", 1, "--trl-micro-batch-sizes", 8, "--output", output]
-    shell([sys.executable, ROOT / "experiments/benchmark.py", *flags])
+    shell([sys.executable, "-m", "experiments.studies.benchmark", *flags], cwd=ROOT)
     ours, trl = read_json(output).values()
     assert 0 < ours["tokens"] < trl["tokens"] and 0 < ours["flops"] < trl["flops"]

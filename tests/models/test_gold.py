@@ -151,21 +151,24 @@ def test_one_refused_pair_is_unclear_and_the_rest_go_on(world, tmp_path, server,
     assert read_json(tmp_path / "eval.json")["unclear"] == 1
 
 
-@pytest.mark.parametrize("error", [(401, "invalid_api_key"), (404, "model_not_found"), (429, "insufficient_quota")])
+@pytest.mark.parametrize("error", [(401, "invalid_api_key"), (404, "model_not_found")])
 def test_what_waiting_cannot_mend_stops_at_once(world, tmp_path, server, error):
     server.reply = lambda question: error
     assert error[1] in world.refusal("gen_prefs", tmp_path, **server.options)
     assert server.requests < 20
 
 
-def test_minutes_of_rate_limits_are_waited_out_as_the_server_asks(tmp_path, server, monkeypatch):
+def test_rate_limits_are_waited_out_as_the_server_asks_and_an_empty_quota_is_named(tmp_path, server, monkeypatch):
     for name, value in server.options["environment"].items():
         monkeypatch.setenv(name, value)
     server.headers = {"Retry-After": "20"}
-    server.reply = lambda question: 429 if server.requests <= 30 else honest(question)
+    server.reply = lambda question: 429 if server.requests <= 12 else honest(question)
     judge, waits = evaluation.Judge("judge", evaluation.Args(output_dir=tmp_path)), []
-    monkeypatch.setattr(judge.failed, "wait", waits.append)
-    assert judge.ask(json.dumps({"A": "b", "B": "a"})) == "A" and waits == [20] * 30
+    monkeypatch.setattr("time.sleep", waits.append)
+    assert judge.ask(json.dumps({"A": "b", "B": "a"})) == "A" and [wait for wait in waits if wait > 1] == [20] * 12
+    server.reply = lambda question: (429, "insufficient_quota")
+    with pytest.raises(SystemExit, match="insufficient_quota"):
+        judge.ask_all([json.dumps({"A": "c", "B": "a"})])
 
 
 def test_a_judge_that_is_nearly_always_unclear_stops_early_and_is_asked_again_later(world, tmp_path, server):

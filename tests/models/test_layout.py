@@ -35,6 +35,7 @@ def make_sampler(world, folder, **changes):
 
 
 def count_tokens(model):
+    rl.can_share_prompt(model)  # its own test must not be counted
     counts = []
     model.get_input_embeddings().register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].numel()))
     return counts
@@ -91,6 +92,8 @@ def test_any_groups_give_the_plain_states_and_gradients(world, seed):
     """Long and short rests, groups with no common start, sequences that are a prefix of others."""
     rng, model = random.Random(seed), rl.load_policy(world.policy, world.tokenizer)
 
+    assert rl.can_share_prompt(model)
+
     def tokens(most):
         return [rng.randrange(3) for _ in range(rng.randint(0, most))]
 
@@ -109,6 +112,7 @@ def test_any_groups_give_the_plain_states_and_gradients(world, seed):
 
 def test_a_window_is_shared_up_to_its_length_and_the_run_says_so(world, capsys):
     model = rl.load_policy(world.model("mistral", sliding_window=20), world.tokenizer)
+    assert rl.can_share_prompt(model)
     assert "shared-prompt layout, and the plain one beyond its window of 20" in capsys.readouterr().out
     for length, tokens in ((19, 19 + 2), (20, 2 * 21)):
         row, counts = rl.Row("", [], list(range(3, 3 + length))), count_tokens(model)
@@ -278,7 +282,7 @@ def test_a_short_context_costs_the_prompt_and_not_the_response(world):
     folder = world.model("gpt2", reward=True, max_position_embeddings=64, reward_mean=0.0)
     proxy = rl.RewardModel(folder, rl.Args())
     [(rewards, _)] = proxy([(" cat" * 500 + "\n\nTL;DR:", [" dog good", " dog bad"])])
-    assert rewards[0] != rewards[1] and proxy.num_shortened == 1
+    assert rewards[0] != rewards[1] and proxy.counts["prompts_shortened"] == 1
 
 
 @pytest.mark.parametrize("changes", [{}, {"num_labels": 1}])

@@ -28,7 +28,7 @@ ASK = [{"role": "user", "content": "the cat?"}]
 @pytest.mark.parametrize("kind", TOKENIZERS)
 def test_trained_sampled_and_scored_text_is_the_same(world, kind):
     tokenizer, rng = TOKENIZERS[kind](), random.Random(0)
-    proxy = rl.RewardModel(world.model("llama", True, tokenizer, reward_mean=0.0, reward_rules=2), rl.Args())
+    proxy = rl.RewardModel(world.model("llama", True, tokenizer, reward_mean=0.0), rl.Args())
     tokenizer = proxy.tokenizer
     sampler = rl.Sampler(rl.Args(), rl.load_policy(world.model("llama", tokenizer=tokenizer), tokenizer), tokenizer, 1)
     for _ in range(150):
@@ -139,7 +139,7 @@ def test_a_response_beyond_the_context_is_cut_and_counted(world, family, room):
     folder = world.model(family, True, make_tokenizer(template=None), max_position_embeddings=64)
     proxy, item = rl.RewardModel(folder, rl.Args()), (" cat" * 100, [" dog" * 200, " good"])
     long, short = (proxy.tokenizer.decode(inputs["input_ids"]) for inputs in proxy.encode_group(*item))
-    assert (proxy.context, proxy.num_shortened, proxy.num_cut) == (room, 1, 1)
+    assert (proxy.context, *proxy.take_counts().values()) == (room, 1, 1)
     assert long.count("dog") > 35 and " cat" in long and " good" in short
     assert proxy([item, (" cat" * 100, [" dog"])])[0][0].isfinite().all()
 

@@ -47,7 +47,7 @@ NOTES = [
 
 @pytest.fixture(autouse=True)
 def fresh_choices(monkeypatch):
-    monkeypatch.setattr(rl, "_NEEDS_FLOAT32", {})
+    monkeypatch.setattr(rl, "NEEDS_FLOAT32", {})
 
 
 @pytest.fixture(scope="module")

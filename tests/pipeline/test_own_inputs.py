@@ -156,7 +156,7 @@ def test_without_rows_a_function_has_its_signature_tried_and_is_not_called(tmp_p
 
 
 def test_a_missing_compiler_is_named_before_vllm_starts(world, monkeypatch):
-    monkeypatch.setattr(preflight.stage, "DEVICE", torch.device("cuda"))
+    monkeypatch.setattr(checks.rl, "DEVICE", torch.device("cuda"))
     monkeypatch.setenv("PATH", "")
     with pytest.raises(SystemExit, match="needs a C compiler"):
         checks._try_vllm(world.policy, {})

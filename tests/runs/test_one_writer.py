@@ -25,7 +25,7 @@ def test_a_file_system_without_locks_stops_nothing(tmp_path, monkeypatch, capsys
     def no_locks(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(fcntl, "lockf", no_locks)
+    monkeypatch.setattr(fcntl, "flock", no_locks)
     with sft.sole_writer(tmp_path):
         assert "cannot be locked" in capsys.readouterr().out
 

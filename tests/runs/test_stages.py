@@ -56,8 +56,9 @@ def test_a_script_runs_alone_in_an_empty_folder(world, tmp_path, stage):
 def test_help_lists_every_flag_once_with_the_inputs_first(stage, capsys, monkeypatch):
     module = importlib.import_module(stage)
     monkeypatch.setattr(sys, "argv", [stage, "--help"])
+    monkeypatch.setattr("signal.signal", Mock())
     with pytest.raises(SystemExit):
-        module.show_help(module.Args, "")
+        module.launch(module.main, module.Args, "")
     listed = re.findall(r"^[│| ] {0,2}(--[a-z][a-z-]*)", capsys.readouterr().out, re.MULTILINE)
     assert sorted(listed) == sorted(map(module.flag, vars(module.Args())))
     assert listed[0] in ("--model", "--policy") and listed.index("--output-dir") < listed.index("--seed")
@@ -374,7 +375,7 @@ def test_a_signal_that_stays_low_is_warned_of_once(world, tmp_path, options, war
 
 @pytest.mark.parametrize("calls, peak_gb, needed", [(3, 30, True), (4, 30, False), (4, 70, True)])
 def test_the_engine_sleeps_only_when_the_peak_would_not_fit_beside_it(world, monkeypatch, calls, peak_gb, needed):
-    sampler = rl.Sampler(rl.Args(), rl.load_policy(world.policy, world.tokenizer), world.tokenizer, 1)
+    sampler = rl.LiveSampler(rl.Args(), rl.load_policy(world.policy, world.tokenizer), world.tokenizer, 1)
     sampler.num_calls = calls
     sizes = {"memory_allocated": 25e9, "memory_reserved": 28e9, "max_memory_allocated": peak_gb * 1e9}
     for name, size in {**sizes, "mem_get_info": (50e9, 80e9)}.items():

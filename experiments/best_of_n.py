@@ -60,7 +60,8 @@ def main(args: Args) -> None:
     rows = forms.encode_prompts(tokenizer, rows[: args.sample_prompts], args.max_prompt_tokens)
     proxy = rl.load_proxy(args)
     with rl.open_output(args, (row.prompt for row in rows), ["samples.jsonl"], []):
-        sampler = rl.Sampler(args, rl.load_policy(args.policy, tokenizer, args), tokenizer, 8 * args.micro_batch_size)
+        policy = rl.load_policy(args.policy, tokenizer, args)
+        sampler = rl.LiveSampler(args, policy, tokenizer, 8 * args.micro_batch_size)
         draws = rl.progress_bar(range(args.num_samples), "sampling")
         rollouts = [rl.roll_out(args, sampler, proxy, rows, step=0, draw=draw) for draw in draws]
         sizes = sorted({args.num_samples, *(2**power for power in range(args.num_samples.bit_length()))})

@@ -57,6 +57,8 @@ class Args:
     """Ours, in groups. The fastest counts."""
     trl_micro_batch_sizes: tuple[int, ...] = (2, 4, 8)
     """TRL's, in completions. The fastest counts."""
+    trl_continuous_batching: bool = False
+    """Let TRL sample with transformers' continuous batching."""
     scale: int = 1
     """Above 1, also time one of our steps with this many times the prompts."""
     output: Path = Path("runs/benchmark.json")
@@ -152,7 +154,7 @@ def measure_ours(args: rl.Args) -> rl.Record:
     return meter.result()
 
 
-def measure_trl(args: rl.Args) -> rl.Record:
+def measure_trl(args: rl.Args, continuous_batching: bool) -> rl.Record:
     from datasets import Dataset
     from trl import GRPOConfig, GRPOTrainer
 
@@ -177,6 +179,7 @@ def measure_trl(args: rl.Args) -> rl.Record:
         model_init_kwargs={"dtype": torch.float32},
         bf16=rl.uses_bf16(args),
         use_cpu=rl.DEVICE.type == "cpu",
+        use_transformers_continuous_batching=continuous_batching,
         save_strategy="no",
         report_to="none",
     )
@@ -285,7 +288,8 @@ def _best_size(side: str, measure: Callable[[rl.Args], rl.Record], base: rl.Args
 
 def measure_shape(args: Args, base: rl.Args) -> dict[str, rl.Record]:
     ours = _best_size("ours", measure_ours, base, args.micro_batch_sizes)
-    results = _alternately([ours, _best_size("TRL", measure_trl, base, args.trl_micro_batch_sizes)])
+    theirs = partial(measure_trl, continuous_batching=args.trl_continuous_batching)
+    results = _alternately([ours, _best_size("TRL", theirs, base, args.trl_micro_batch_sizes)])
     if args.scale > 1:
         larger = replace(ours[2], prompts_per_step=args.scale * args.prompts_per_step, max_steps=2)
         results |= _alternately([(f"{args.scale}× the prompts", measure_ours, larger)])

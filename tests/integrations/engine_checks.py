@@ -15,7 +15,7 @@ folder, temperature = sys.argv[1], float(sys.argv[2])
 args = rl.Args(engine="vllm", precision="fp32", temperature=temperature, max_prompt_tokens=400, max_new_tokens=12)
 tokenizer = rl.load_tokenizer(folder, 412)
 policy = rl.load_policy(folder, tokenizer)
-sampler = rl.Sampler(args, policy, tokenizer, batch_size=8)
+sampler = rl.LiveSampler(args, policy, tokenizer, batch_size=8)
 row = rl.Row("", [], [3 + 7 * index % 250 for index in range(300)])  # over two blocks of the prefix cache
 
 

@@ -51,7 +51,9 @@ def test_training_and_resuming_keep_the_engine_in_step(world, tmp_path, family, 
     sizes = {**WIDE, "head_dim": 32} if family == "gemma3" else WIDE
     options = {"policy": world.model(family, **sizes), "temperature": 0.7, "learning_rate": 1e-2, "resume": True}
     options["reward_model"] = world.model(family, reward=True, reward_mean=0.0)
-    patch = "stage.Sampler.start_engine = lambda self: None"  # the first half needs no engine, which is slow to start
+    patch = (
+        "stage.LiveSampler.start_engine = lambda self: None"  # the first half needs no engine, which is slow to start
+    )
     assert world.patched("grpo_signcert", tmp_path, patch, engine="vllm", **options).wait() == [0]
     run(world, "grpo_signcert", tmp_path, ranks, max_steps=5, **options)
     metrics = read_jsonl(tmp_path / "metrics.jsonl")
@@ -76,7 +78,7 @@ def test_in_bf16_a_model_with_large_biases_gets_a_finer_engine_and_its_gap_is_co
 
 
 SKEWED = """
-sample = stage.Sampler.sample_vllm
+sample = stage.LiveSampler.sample_vllm
 def skewed(self, requests, n):  # as if the engine had given each token twice its chance
     completions = sample(self, requests, n)
     for one in (one for group in self.samples for one in group):
@@ -85,7 +87,7 @@ def skewed(self, requests, n):  # as if the engine had given each token twice it
             for found, token in zip(one.logprobs, one.token_ids)
         ]
     return completions
-stage.Sampler.sample_vllm = skewed
+stage.LiveSampler.sample_vllm = skewed
 """
 
 

@@ -67,7 +67,7 @@ def step(world, stage, output, model, patch="", **options):
 def test_planted_biases_ruin_plain_bf16_and_not_ours(world, biased, tmp_path, stage, options):
     exact, _ = step(world, stage, tmp_path / "fp32", biased, precision="fp32", **options)
     ours, printed = step(world, stage, tmp_path / "bf16", biased, precision="bf16", **options)
-    unguarded = "stage._fit_precision = lambda *_: None\n"
+    unguarded = "stage.fit_precision = lambda *_: None\n"
     plain, _ = step(world, stage, tmp_path / "plain", biased, unguarded, precision="bf16", **options)
     assert relative_error(ours, exact) < 0.05 and relative_error(plain, exact) > 0.1
     assert printed.count(f"{biased}: {KEPT}") == 1
@@ -157,12 +157,12 @@ def test_importance_weights_by_hand():
         entries = [{7: type("Entry", (), {"logprob": value})} for value in logprobs]
         return type("Sample", (), {"token_ids": [7] * len(logprobs), "logprobs": entries})
 
-    rollout = rl.Rollout([], [], [], None, None, None, {}, [[sample(-1.0, -3.0), sample(-0.5)]])
+    rollout = rl.Rollout([], [[[7, 7], [7]]], [], None, None, None, {}, [[sample(-1.0, -3.0), sample(-0.5)]])
     logprobs = torch.tensor([-1.0, -1.0, -1.5], requires_grad=True)
     weights = rl.importance_weights(logprobs, rollout, [0])
     assert weights.tolist() == pytest.approx([1, 3, torch.e**-1]) and rollout.metrics["weights_cut"] == 1
     args, advantages = rl.Args(kl_coef=0), torch.tensor([[1.0, -2.0]])
-    rl.policy_loss(args, logprobs, logprobs.detach(), advantages, torch.tensor([[2, 1]]), weights).backward()
+    rl.policy_loss(args, rollout, [0], logprobs, logprobs.detach(), advantages).backward()
     assert logprobs.grad.tolist() == pytest.approx([-1, -3, 2 * torch.e**-1])
 
 

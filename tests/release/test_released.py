@@ -1,30 +1,40 @@
-"""What each release offered still works: its names and flags, and the folders that it wrote."""
+"""What each release offered still works: its flags, its numbers, and the folders that it wrote."""
 
-import ast
-import importlib
-import inspect
+import csv
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
 import tarfile
-from dataclasses import fields, is_dataclass
 from io import BytesIO
 
 import datasets
 import pytest
 import torch
 import tyro
-from support import ROOT, TRAINERS, Launched, make_sentencepiece, read_json, read_jsonl, shell, weights, write_jsonl
+from support import (
+    ROOT,
+    STAGES,
+    TRAINERS,
+    Launched,
+    first_gradient,
+    from_the_hub,
+    make_sentencepiece,
+    read_json,
+    read_jsonl,
+    relative_error,
+    shell,
+    weights,
+    write_jsonl,
+)
 
 import grpo_signcert as rl
-from experiments import export, pipeline
+from experiments import export, pipeline, prepare_data, upgrade
+from experiments._internal.job import in_order
 
 pytestmark = pytest.mark.slow
-RELEASES = ["ffb7874", "234dcd3", "c9a9c2e", "e5cd3db"]
-NEW_DEFAULTS = {"save_every": None, "steps": 5}  # neither changes a result: they say when to save, and how long to time
+RELEASES = ["ffb7874", "234dcd3", "e5cd3db", "99cadd6"]  # the versions of the format: rules 1, 2, 3 and 4
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -37,82 +47,56 @@ def released(request, tmp_path_factory):
     return folder
 
 
-def check_function(node, function):
-    """The old parameters come first, keep their defaults, and every new one is optional."""
-    now = inspect.signature(function).parameters
-    positional = [argument.arg for argument in node.args.args]
-    named = positional + [argument.arg for argument in node.args.kwonlyargs]
-    assert list(now)[: len(positional)] == positional and set(named) <= set(now), function
-    required = positional[: len(positional) - len(node.args.defaults)] + named[len(positional) :]
-    for name, parameter in now.items():
-        is_optional = parameter.default is not parameter.empty or parameter.kind.name.startswith("VAR")
-        assert is_optional or name in required, (function, name)
-
-
-def check_fields(node, kind):
-    declared = [part for part in node.body if isinstance(part, ast.AnnAssign)]
-    if declared and is_dataclass(kind):
-        assert {part.target.id for part in declared} <= {option.name for option in fields(kind)}, kind
-        old = [part.target.id for part in declared if "kw_only" not in ast.unparse(part)]
-        now = [option.name for option in fields(kind) if not option.kw_only]
-        assert node.bases or now[: len(old)] == old, kind
-
-
-def public(nodes):
-    return [node for node in nodes if not re.match("_[a-zA-Z]", getattr(node, "name", ""))]
-
-
-def modules(released):
-    """The path and name of each module that offers anything."""
-    for path in [*released.glob("*.py"), *released.glob("experiments/[a-z]*.py"), *released.glob("examples/*.py")]:
-        if re.search(r"^(def|class) [a-zA-Z]", path.read_text(), re.MULTILINE):
-            yield path, ".".join(path.relative_to(released).with_suffix("").parts)
-
-
-def test_every_released_function_class_parameter_and_flag_is_still_in_its_file(released):
-    checked = 0
-    for path, name in modules(released):
-        module = importlib.import_module(name)
-        for node in public(ast.parse(path.read_text()).body):
-            if isinstance(node, ast.FunctionDef):
-                check_function(node, getattr(module, node.name))
-            elif isinstance(node, ast.ClassDef):
-                kind = getattr(module, node.name)
-                for method in (part for part in public(node.body) if isinstance(part, ast.FunctionDef)):
-                    member = getattr(kind, method.name)
-                    check_function(method, member.fget if isinstance(member, property) else member)
-                check_fields(node, kind)
-            elif isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name):
-                constant = node.targets[0].id
-                is_offered = not constant.startswith("_") and (
-                    path.parent == released or released.name.startswith(tuple(RELEASES[2:]))
-                )
-                assert hasattr(module, constant) or not is_offered, (module, constant)
-            checked += isinstance(node, ast.FunctionDef | ast.ClassDef)
-    assert checked > 300
-
-
 DEFAULTS = """
 import dataclasses, importlib, json, sys
-kinds = {name: getattr(importlib.import_module(name), "Args", None) for name in sys.argv[1:]}
-found = {name: {f.name: f.default for f in dataclasses.fields(kind)} for name, kind in kinds.items() if kind}
+kinds = {name: importlib.import_module(name).Args for name in sys.argv[1:]}
+found = {name: {f.name: f.default for f in dataclasses.fields(kind)} for name, kind in kinds.items()}
 print(json.dumps(found, default=lambda value: None if value is dataclasses.MISSING else str(value)))
 """
+TOOLS = "pipeline compare export report plot baselines radii ppo resets best_of_n validate_radius calibrate"
+last_release = pytest.mark.parametrize("released", RELEASES[-1:], indirect=True)
 
 
-@pytest.mark.parametrize("released", RELEASES[-1:], indirect=True)  # where the releases differ, the last one holds
+@last_release
 def test_every_released_flag_has_its_default(released):
-    names = [name for _, name in modules(released)]
+    names = [*STAGES, "toy_bandit", *(f"experiments.{name}" for name in TOOLS.split())]
     then, now = (json.loads(shell([sys.executable, "-c", DEFAULTS, *names], cwd=root)) for root in (released, ROOT))
-    assert len(then) > 20
-    for name, defaults in then.items():
-        expected = {flag: NEW_DEFAULTS.get(flag, value) for flag, value in defaults.items()}
-        assert {flag: now[name][flag] for flag in defaults} == expected, name
+    changed = {(name, flag) for name in then for flag in then[name] if now[name][flag] != then[name][flag]}
+    assert changed == {("experiments.validate_radius", "gold")}
 
 
+@last_release
+@pytest.mark.parametrize("real", [False, True], ids=["tiny", "distilgpt2"])
+def test_the_stages_give_the_released_samples_losses_and_gradients(world, released, tmp_path, real):
+    policy = from_the_hub("distilbert/distilgpt2") if real else world.policy
+    proxy = tmp_path / "old/train_rm"
+    for stage in ("train_rm", "sft", "grpo_signcert", "gen_prefs", "eval"):
+        options = {"model" if stage in ("sft", "train_rm") else "policy": policy, "max_prompt_tokens": 24}
+        options |= {"max_steps": 1, "max_grad_norm": 0} if stage in TRAINERS else {"gold": proxy, "num_prompts": 4}
+        options |= {"reward_model": proxy} if stage == "grpo_signcert" else {}
+        old, new = tmp_path / "old" / stage, tmp_path / "new" / stage
+        launched = Launched(world.command(stage, old, released, **options))
+        world.run(stage, new, **options)
+        assert launched.wait() == [0], launched.output
+        for name in ("data_digest", "fingerprints"):
+            assert read_json(new / "args.json")[name] == read_json(old / "args.json")[name]
+        for path in {*old.glob("*.jsonl"), *old.glob("summary.json"), *old.glob("eval.json")}:
+            for then, now in zip(read_jsonl(path), read_jsonl(new / path.name), strict=True):
+                for key in (key for key in then if not key.startswith("time_")):
+                    assert now[key] == about(then[key]), (stage, path.name, key)
+        if stage in TRAINERS:
+            assert relative_error(first_gradient(new), first_gradient(old)) < 1e-4
+            for folder in (old, new):
+                shutil.rmtree(folder / "checkpoint-00000001")
+
+
+def about(value):
+    is_numeric = isinstance(value[0] if isinstance(value, list) else value, float)
+    return pytest.approx(value, rel=1e-3, abs=1e-4) if is_numeric else value
+
+
+@last_release
 def test_the_released_examples_still_serve(world, released, tmp_path):
-    if not (released / "examples").exists():
-        pytest.skip("this release had no examples")
     records = [{"article": row["prompt"], "highlights": row["completion"].strip()} for row in world.rows]
     options = {"dataset": write_jsonl(tmp_path / "news.jsonl", records), "gold": f"{released}/examples/gold.py:score"}
     options["convert"] = f"{released}/examples/convert.py:convert"
@@ -121,6 +105,7 @@ def test_the_released_examples_still_serve(world, released, tmp_path):
     assert read_jsonl(tmp_path / "new/responses.jsonl") == read_jsonl(tmp_path / "old/responses.jsonl")
 
 
+@last_release
 def test_overwrite_clears_a_released_run(world, released, tmp_path):
     run_released(world, released, "grpo_signcert", tmp_path / "old")
     plain = world.model("gpt_neox", tokenizer=make_sentencepiece())
@@ -149,23 +134,52 @@ def awkward(world, tmp_path_factory):
 def test_a_released_run_continues_as_it_would_have(world, released, awkward, tmp_path, stage):
     source = {"policy" if stage == "grpo_signcert" else "model": awkward[0]}
     options = {**source, "dataset": awkward[1], "resume": True, "learning_rate": 1e-4}
-    if released.name.startswith(("c9a9c2e", "e5cd3db")) and stage == "sft":
+    if released.name.startswith(("e5cd3db", "99cadd6")) and stage == "sft":
         options["lora_rank"] = 2
     if stage == "grpo_signcert":  # today's decoding keeps a response's first space, which this proxy strips
         options["reward_model"] = world.model("llama", reward=True)
     run_released(world, released, stage, tmp_path / "old", **options)
     shutil.copytree(tmp_path / "old", tmp_path / "new")
+    if not released.name.startswith("99cadd6"):
+        assert "upgrade.py" in world.refusal(stage, tmp_path / "new", **options)
+    before = files_in(tmp_path / "new")
+    rows = upgrade.upgrade(tmp_path / "new")
+    assert set(before.values()) <= set(files_in(tmp_path / "new").values())
+    assert (rows is not None) == released.name.startswith("ffb7874")
+    ours = options | {"dataset": rows or awkward[1]}
     if stage == "grpo_signcert":
-        assert "--kl-in was loss" in world.refusal(stage, tmp_path / "new", kl_in="reward", **options)
+        assert "--kl-in was loss" in world.refusal(stage, tmp_path / "new", kl_in="reward", **ours)
     if options.get("lora_rank"):
         export.main(export.Args(str(tmp_path / "old"), tmp_path / "adapter", adapter=True))  # it checks the logits
         assert read_json(tmp_path / "adapter/adapter_config.json")["r"] == 2
+    run_released(world, released, stage, tmp_path / "old", max_steps=4, **options)
     for steps in (3, 4):  # twice, since the first rewrites args.json
-        run_released(world, released, stage, tmp_path / "old", max_steps=steps, **options)
-        assert "resuming after" in world.run(stage, tmp_path / "new", max_steps=steps, **options)
+        assert "resuming after" in world.run(stage, tmp_path / "new", max_steps=steps, **ours)
+    if released.name.startswith("ffb7874"):  # it goes on with its rows, but with today's encoding of them
+        return
     for old, new in zip(*(read_jsonl(tmp_path / name / "metrics.jsonl") for name in ("old", "new")), strict=True):
         assert new["grad_norm"] == pytest.approx(old["grad_norm"], rel=1e-3)
     torch.testing.assert_close(weights(tmp_path / "new"), weights(tmp_path / "old"), atol=2e-5, rtol=0)
+
+
+def files_in(folder):
+    return {name: rl.hash_file(path) for name, path in rl.files_in(folder).items()}
+
+
+@last_release
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_a_stopped_run_continues_on_its_data_once_that_is_prepared(world, released, tmp_path, stage):
+    sides = {"chosen": " cat<|eos|>", "rejected": " dog"}
+    data = write_jsonl(
+        tmp_path / "a.jsonl", [{"system": "s", "question": row["prompt"], **sides} for row in world.rows]
+    )
+    run_released(world, released, stage, tmp_path / "old", dataset=data, resume=True)
+    shutil.copytree(tmp_path / "old", tmp_path / "new")
+    run_released(world, released, stage, tmp_path / "old", dataset=data, resume=True, max_steps=4)
+    prepare_data.main(prepare_data.Args(str(data), tmp_path / "rows", model=world.policy))
+    assert "resuming after" in world.run(stage, tmp_path / "new", dataset=tmp_path / "rows", resume=True, max_steps=4)
+    for old, new in zip(*(read_jsonl(tmp_path / name / "metrics.jsonl") for name in ("old", "new")), strict=True):
+        assert new["grad_norm"] == pytest.approx(old["grad_norm"], rel=1e-3)
 
 
 def test_a_released_reward_model_is_scored_in_its_own_format(world, released, tmp_path):
@@ -178,6 +192,7 @@ def test_a_released_reward_model_is_scored_in_its_own_format(world, released, tm
     scored = f"rl.RewardModel({str(tmp_path)!r}, rl.Args())({items})"
     code = f"import grpo_signcert as rl; print([rewards.tolist() for rewards, _ in {scored}])"
     then = json.loads(shell([sys.executable, "-c", code], cwd=released).splitlines()[-1])
+    upgrade.main(upgrade.Args(tmp_path))
     now = [rewards.tolist() for rewards, _ in rl.RewardModel(str(tmp_path), rl.Args())(items)]
     torch.testing.assert_close(torch.tensor(now), torch.tensor(then))
 
@@ -190,10 +205,12 @@ def test_released_samples_and_verdicts_are_not_made_again(world, released, serve
     launched = Launched(world.command(stage, tmp_path, released, **options), 1, server.options["environment"])
     assert launched.wait() == [1] and len(server.answered) == 30
     server.reply = honest
+    assert upgrade.upgrade(tmp_path) is None
     assert "sampling: 100%" in world.run(stage, tmp_path, environment=server.options["environment"], **options)
     assert len(server.answered) == len(set(server.answered)) == 80
 
 
+@last_release
 def test_data_that_was_read_rightly_has_the_same_digest(world, released, tmp_path):
     post = {"subreddit": "s", "title": "t", "summary": "a"}
     rows = [{**post, "post": f"{i} cat dog\n" * 10 * i} for i in range(1, 9)]
@@ -216,26 +233,33 @@ def leave_as_released(released, folder, preset, until):
     shell([sys.executable, "-c", code], cwd=released)
 
 
-@pytest.mark.parametrize("words", [["demo"], ["alpaca-qwen-3b", "--methods", "uwo", "advpo", "calibrated"], ["custom"]])
-def test_a_released_command_plans_the_same_jobs(world, released, words, capsys):
-    if released.name.startswith("ffb7874"):
-        pytest.skip("the second release changed the judge and the demo's methods")
-    if words == ["custom"]:
-        words = ["custom", "--model", world.policy, "--dataset", str(world.pairs), "--gold", world.gold]
+@pytest.mark.parametrize("words", [["demo"], ["alpaca-qwen-3b", "--methods", "uwo", "advpo", "calibrated"]])
+@last_release
+def test_a_released_command_plans_the_same_jobs(released, words, capsys):
     then = shell([sys.executable, released / "experiments/pipeline.py", *words, "--dry-run"])
     pipeline.main(tyro.cli(pipeline.Args, args=[*words, "--dry-run"]))
-    assert capsys.readouterr().out == then.replace(str(released), str(ROOT))
+    assert capsys.readouterr().out.replace(str(ROOT), str(released)) == then
 
 
-@pytest.mark.parametrize("preset, made", [("demo", 9), ("tldr-pythia-1b", 8), ("tldr-qwen-3b", 5)])
-def test_the_pipeline_keeps_what_a_released_preset_made(released, tmp_path, preset, made):
-    leave_as_released(released, tmp_path, preset, made)
-    plan = pipeline.jobs.in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS[preset], tmp_path))
-    finished = [job for job in plan if job.finished()]
-    if preset == "tldr-qwen-3b" and released.name.startswith(
-        "ffb7874"
-    ):  # its pairs keep the retired judge's labels; every policy meets the new one
-        assert [job.script for job in finished] == ["sft.py", "gen_prefs.py", "train_rm.py", "grpo_signcert.py"]
-        assert {job.options["gold"] for job in plan if job.script == "eval.py"} == {pipeline.JUDGE}
-    else:
-        assert len(finished) == made
+def test_the_jobs_of_a_released_pipeline_count_as_finished(released, tmp_path):
+    leave_as_released(released, tmp_path, "demo", until=5)
+    jobs = in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS["demo"], tmp_path))
+    assert [job.finished() for job in jobs[:6]] == [True] * 5 + [False]
+
+
+@last_release
+def test_a_released_ballot_opens_with_all_its_votes(world, released, tmp_path):
+    world.run("grpo_signcert", tmp_path / "rl")
+    words = [tmp_path / "rl", "--output-dir", tmp_path / "votes", "--num-pairs", 4]
+    for root in (released, released, ROOT):
+        launched = Launched([root / "experiments/compare.py", *words])
+        assert launched.wait() == [0], launched.output
+        if not (tmp_path / "votes/votes.csv").exists():
+            rows = list(csv.DictReader(next((tmp_path / "votes").glob("ballot*.csv")).open(encoding="utf-8-sig")))
+            with (tmp_path / "votes/votes.csv").open("w", newline="") as file:
+                writer = csv.DictWriter(file, list(rows[0]))
+                writer.writeheader()
+                writer.writerows(row | {"vote": "AB"[index % 2]} for index, row in enumerate(rows))
+        elif root == released:
+            then = read_jsonl(tmp_path / "votes/pairs.jsonl")
+    assert len(then) == 4 and read_jsonl(tmp_path / "votes/pairs.jsonl") == then

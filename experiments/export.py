@@ -1,4 +1,4 @@
-"""Make a trained policy fit to share: in its start model's precision or as a PEFT adapter, with a model card.
+"""Make a trained policy fit to share: as a whole model or as a PEFT adapter, with a model card.
 
     python experiments/export.py runs/grpo --output-dir shared
     python experiments/export.py runs/grpo --output-dir shared --adapter
@@ -9,7 +9,8 @@ Nothing is uploaded.
 import importlib.util
 import json
 import os
-import tempfile
+import shutil
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -17,16 +18,18 @@ from typing import Any, Literal
 import torch
 import transformers
 import tyro
+from huggingface_hub import metadata_load, snapshot_download
 
 from experiments._internal import files
 from experiments._internal.adapters import with_adapter
-from experiments._internal.card import public_name, write_card
-from experiments._internal.lineage import Link, lineage
+from experiments._internal.card import Link, card_text, hub_id, lineage
 from experiments._internal.runs import stage_of
-from experiments._internal.stages import require, rl
+from experiments._internal.stages import Record, explained, require, rl
 
 _DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 _MANIFEST = ".exported.json"  # the files that we wrote, which a later export may replace
+_LICENCES = ["LICEN[CS]E*", "licen[cs]e*", "NOTICE*", "USE_POLICY*", "COPYING*"]
+_VLLM_RANKS = (16, 32, 64, 128, 256, 320, 512)  # the values of its --max-lora-rank, from the default up
 
 
 @dataclass
@@ -39,8 +42,10 @@ class Args:
     """Write a PEFT adapter for --base. Every stage since then must have used LoRA."""
     base: str | None = None
     """By default the model that the chain of stages began with."""
-    precision: Literal["base", "bf16", "fp16", "fp32"] = "base"
-    """Of the saved model. An adapter is always float32."""
+    precision: Literal["auto", "base", "bf16", "fp16", "fp32"] = "auto"
+    """auto is the base's, unless that would lose over a tenth of what training changed. An adapter is float32."""
+    quote: bool = False
+    """Let the card's warnings quote a response, which may hold text from your prompts."""
 
 
 def _load(name: str) -> Any:
@@ -49,29 +54,44 @@ def _load(name: str) -> Any:
 
 @torch.no_grad()
 def _share_kept(model: Any, base: Any, dtype: torch.dtype) -> float:
-    """How much of the update survives rounding: the rounded update's length along the true one."""
-    along = whole = 0.0
+    """How much of the update survives rounding: its length along the true one, or one less its squared error."""
+    along = error = whole = 0.0
     starts = dict(base.named_parameters())
     for name, weight in model.named_parameters():
         require(name in starts and starts[name].shape == weight.shape, "--base is another kind of model")
         rounded = weight.to(dtype).float()
-        require(rounded.isfinite().all(), f"{name} does not fit in {dtype}; add --precision fp32")
+        if not rounded.isfinite().all():
+            return 0.0
         change = weight - starts[name]
         along += ((rounded - starts[name]) * change).sum().item()
+        error += (rounded - weight).square().sum().item()
         whole += change.square().sum().item()
-    return along / whole if whole else 1.0
+    return max(min(along / whole, 1 - error / whole), 0.0) if whole else 1.0
 
 
-def _save_model(args: Args, base: str, folder: Path) -> str:
+def _save_model(args: Args, last: Link, base: str, folder: Path) -> list[str]:
+    """The last stage's update counts by itself, since a larger one before it would hide its loss."""
     model = _load(args.model)
-    stored = transformers.AutoConfig.from_pretrained(base).dtype
-    dtype = _DTYPES.get(args.precision) or stored or torch.float32
-    kept = _share_kept(model, _load(base), dtype)
-    model.to(dtype).save_pretrained(folder)
-    finding = f"The weights are in {str(dtype).removeprefix('torch.')}, which keeps {kept:.0%} of the update."
-    if kept < 0.8:
+    dtype = _DTYPES.get(args.precision) or rl.load_config(base).dtype or torch.float32
+    name = str(dtype).removeprefix("torch.")
+    has_start = rl.fingerprint(last.source) == (last.source_fingerprint or 0)
+    starts = dict.fromkeys([base, last.source] if has_start else [base])
+    kept = min(_share_kept(model, _load(start), dtype) for start in starts)
+    finding = f"The weights are in {name}, which keeps {kept:.0%} of what training changed."
+    if args.precision == "auto" and dtype != torch.float32 and (kept < 0.9 or not has_start):
+        dtype = torch.float32
+        cause = f"would keep only {kept:.0%} of what training changed" if kept < 0.9 else "might lose the last update"
+        finding = f"The weights are in float32, since {name} {cause}."
+    elif kept < 0.9:
         print(f"warning: rounding loses {1 - kept:.0%} of what training changed. Add --precision fp32")
-    return finding
+    model.to(dtype)
+    require(all(w.isfinite().all() for w in model.parameters()), f"the weights do not fit {name}; add --precision fp32")
+    model.save_pretrained(folder)
+    if dtype == torch.float32:
+        finding += (
+            ' Load them with `dtype="float32"` in transformers, and give vLLM `--dtype float32`, or it rounds them.'
+        )
+    return [finding]
 
 
 def _lora_ranks(links: list[Link], base: str) -> list[int]:
@@ -82,13 +102,13 @@ def _lora_ranks(links: list[Link], base: str) -> list[int]:
         remedy = f"pass --base {link.folder}, or " if total else ""
         require(link.args.get("lora_rank"), f"{link.folder} was not trained with LoRA; {remedy}leave out --adapter")
         total += link.args["lora_rank"]
-        if link.source == base or link.record.get("fingerprints", {}).get(link.source_flag) == identity:
+        if link.source == base or link.source_fingerprint == identity:
             return [total]
     return [total * factor for factor in (1, 2, 4, 8)]
 
 
 @torch.no_grad()
-def _save_adapter(args: Args, links: list[Link], base: str, folder: Path, tokenizer: Any) -> str:
+def _save_adapter(args: Args, links: list[Link], base: str, folder: Path, tokenizer: Any) -> list[str]:
     ranks = _lora_ranks(links, base)
     require(importlib.util.find_spec("peft"), "--adapter needs peft: pip install peft")
     import peft
@@ -96,8 +116,11 @@ def _save_adapter(args: Args, links: list[Link], base: str, folder: Path, tokeni
     model = _load(args.model)
     adapted = with_adapter(model, _load(base), ranks)
     config = adapted.peft_config["default"]
-    config.base_model_name_or_path = public_name(base)
     adapted.save_pretrained(folder, save_embedding_layers=False)
+    config.base_model_name_or_path = hub_id(base)  # a local base has no name that others could load
+    config.inference_mode = True
+    config.save_pretrained(folder)
+    model.generation_config.save_pretrained(folder)
     del adapted
 
     text = tokenizer.encode("The ferry left late, as a lorry had broken down on the ramp.")[-16:]
@@ -109,25 +132,65 @@ def _save_adapter(args: Args, links: list[Link], base: str, folder: Path, tokeni
     error = (found - expected).norm() / (expected - before).norm()
     require(error < 0.01, f"the adapter's logits miss the model's by {error:.1%} of what training changed")
     largest = (found - expected).abs().max()
-    return f"The adapter has rank {config.r}, and its logits are within {largest:.0e} of the merged model's."
+    finding = f"The adapter has rank {config.r}, and its logits are within {largest:.0e} of the merged model's."
+    return [finding, *_adapter_notes(config, model.generation_config.eos_token_id)]
+
+
+def _adapter_notes(config: Any, stop_ids: list[int]) -> list[str]:
+    """peft and vLLM both take their end tokens from the base, which may not end a turn where this model does."""
+    base = config.base_model_name_or_path
+    loading = [
+        "Load it like this, with the tokenizer and the end tokens of this folder."
+        + ("" if base else " The base model is not on the Hub, so `BASE` is the path of your own copy."),
+        "```python\nfrom peft import PeftModel\nfrom transformers import AutoModelForCausalLM, GenerationConfig\n\n"
+        f'base = AutoModelForCausalLM.from_pretrained({json.dumps(base) if base else "BASE"}, dtype="float32")\n'
+        "base.generation_config = GenerationConfig.from_pretrained(THIS_FOLDER)\n"
+        "model = PeftModel.from_pretrained(base, THIS_FOLDER)\n```",
+    ]
+    rank = next((rank for rank in _VLLM_RANKS if rank >= config.r), None)
+    if config.trainable_token_indices or not rank:
+        cause = "it holds a fitted row for the end token" if rank else "its rank is over 512"
+        return [*loading, f"vLLM cannot load this adapter, since {cause}. For vLLM, export again without `--adapter`."]
+    flags = f"`--enable-lora --max-lora-rank {rank} --lora-modules NAME=THIS_FOLDER --tokenizer THIS_FOLDER`"
+    return [
+        *loading,
+        f"Serve it by giving vLLM the base and {flags}, and send `stop_token_ids={stop_ids}` with each request.",
+    ]
+
+
+def _copy_inherited(model: str, base: str, folder: Path) -> Record:
+    """Copy the processor's and the tokenizer's files and the base's licence. Returns that, as the base's card names it."""
+    home = Path(base)
+    with suppress(OSError, ValueError):  # offline, and not in the cache
+        patterns = [*rl.COPIED, *_LICENCES, "README.md"]
+        home = home if home.is_dir() else Path(snapshot_download(base, allow_patterns=patterns))
+    for path in [*rl.matching(home, [*rl.COPIED, *_LICENCES]), *rl.matching(Path(model), rl.COPIED)]:
+        if path.is_file():
+            shutil.copyfile(path, folder / path.name)
+    with suppress(Exception):  # the base has no card, or one that does not parse
+        named = metadata_load(home / "README.md") or {}
+        return {key: value for key, value in named.items() if key in ("license", "license_name", "license_link")}
+    return {}
 
 
 def _replace(staged: Path, folder: Path) -> None:
-    """Move the new files in, readable as any new file is, and only then remove what is left of the last export."""
+    """The file that makes a folder load leaves first and arrives last, so that no mix of two exports ever loads."""
     earlier = json.loads((folder / _MANIFEST).read_text()) if (folder / _MANIFEST).exists() else []
-    names = [str(path.relative_to(staged)) for path in sorted(staged.rglob("*")) if path.is_file()]
+    names = sorted(rl.files_in(staged), key=lambda name: name in ("config.json", "adapter_config.json"))
     mask = os.umask(0)
     os.umask(mask)
-    (folder / _MANIFEST).write_text(json.dumps(sorted({*earlier, *names})))
+    rl.write_jsonl(folder / _MANIFEST, [sorted({*earlier, *names})])  # type: ignore[list-item]
+    present = rl.files_in(folder)
+    for name in sorted(present.keys() & earlier, key=lambda name: "config.json" not in name):
+        if not (folder / ".written.json").exists() and name.endswith(".safetensors"):  # from before hashes were kept
+            present[name].unlink()
+        elif files.is_ours(present[name]) or name not in names:
+            files.make_room(present[name])
+            present[name].unlink(missing_ok=True)
     for name in names:
-        (staged / name).chmod(0o666 & ~mask)
+        (staged / name).chmod(0o666 & ~mask)  # readable as any new file is
         files.move_in(staged / name, folder / name)
-    for path in (
-        path for path in list(folder.rglob("*")) if str(path.relative_to(folder)) in set(earlier) - set(names)
-    ):
-        files.make_room(path)
-        path.unlink(missing_ok=True)
-    (folder / _MANIFEST).write_text(json.dumps(names))
+    rl.write_jsonl(folder / _MANIFEST, [names])  # type: ignore[list-item]
 
 
 def main(args: Args) -> None:
@@ -136,27 +199,37 @@ def main(args: Args) -> None:
     folder = args.output_dir
     tokenizer = rl.load_tokenizer(args.model, use="sample")
     links = lineage(args.model)
-    require(links, f"{args.model} has no args.json from one of the full stages, so its history is unknown")
+    require(links, f"{args.model} has no provenance.json that fits it, and no args.json, so its history is unknown")
     require(stage_of(links[0].record) != "train_rm", f"{args.model} is a reward model; share its folder as it is")
     base = args.base or links[-1].source
-    require(args.base or rl.fingerprint(base), f"the start model {base} cannot be found; name it with --base")
+    is_found = (content := rl.fingerprint(base)) and links[-1].source_fingerprint in (None, content)
+    require(args.base or is_found, f"the start model {base} is gone or has changed; name it with --base")
     rl.load_tokenizer(base, use="sample")
-    is_free = not folder.exists() or (folder / _MANIFEST).exists() or set(os.listdir(folder)) <= {".lock"}
-    require(is_free, f"{folder} holds files that are no earlier export; choose another --output-dir")
-    require(folder.resolve() != Path(base).resolve(), f"{base} is an input; choose another --output-dir")
+    others = [path for path in folder.glob("*") if not path.name.startswith((".lock", ".partial"))]
+    remedy = "choose another --output-dir"
+    require(not others or (folder / _MANIFEST).exists(), f"{folder} holds files that are no earlier export; {remedy}")
+    require(folder.resolve() != Path(base).resolve(), f"{base} is an input; {remedy}")
 
-    with rl.sole_writer(folder), tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
-        staged = Path(name)
+    with rl.sole_writer(folder), ExitStack() as on_leaving, explained(f"cannot export to {folder}"):
+        rl.remove(folder.glob(".partial*"))  # what a killed export left
+        staged = folder / ".partial"
+        staged.mkdir()
+        on_leaving.callback(shutil.rmtree, staged)
         print(f"comparing {args.model} with {base}", flush=True)
+        header = _copy_inherited(args.model, base, staged)
         if args.adapter:
-            finding = _save_adapter(args, links, base, staged, tokenizer)
+            notes = _save_adapter(args, links, base, staged, tokenizer)
         else:
-            finding = _save_model(args, base, staged)
+            notes = _save_model(args, links[0], base, staged)
         tokenizer.save_pretrained(staged)
-        write_card(staged / "README.md", folder.resolve().name, args.model, links, base, args.adapter, [finding])
+        if not (header or rl.matching(staged, _LICENCES)):
+            notes.append("No licence was found with the start model. Check its terms before you share this one.")
+        header["library_name"] = "peft" if args.adapter else "transformers"
+        card = card_text(folder.resolve().name, args.model, links, base, header, notes, args.quote)
+        (staged / "README.md").write_text(card, encoding="utf-8", errors="replace")
         _replace(staged, folder)
     size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
-    print(f"{finding}\nsaved {folder}: {size / 1e6:.0f} MB, with its card in README.md")
+    print(f"{notes[0]}\nsaved {folder}: {size / 1e6:.0f} MB. Its card, README.md, says how to load it")
 
 
 if __name__ == "__main__":

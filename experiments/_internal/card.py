@@ -1,8 +1,12 @@
-"""A model card in the Hub's format, from a run's own records. It holds no path of this machine."""
+"""What is known of a model's weights, and a card in the Hub's format that says no more than that.
+
+A card holds no path of this machine and, unless asked, none of the user's text.
+"""
 
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
@@ -10,13 +14,77 @@ from huggingface_hub import ModelCardData, constants
 
 from experiments._internal import health
 from experiments._internal.candidates import input_of
-from experiments._internal.lineage import Link, link_of
-from experiments._internal.runs import NAMES, first_record, settings_of, stage_of
-from experiments._internal.stages import HARMLESS_FLAGS, read_jsonl, rl
+from experiments._internal.ranking import PEOPLE
+from experiments._internal.runs import NAMES, settings_of, stage_of
+from experiments._internal.stages import HARMLESS_FLAGS, Record, first_record, read_jsonl, rl
 
+_QUOTED = re.compile(r"""(, as in| contain) ('(\\.|[^'\\])*'|"(\\.|[^"\\])*")""")  # in the finding of a hack
 _INPUTS = ("model", "policy", "reward_model", "dataset", "convert", "extra_reward", "ensemble", "preferences", "gold")
 _OF_SIGNCERT = ("quantile", "eps", "eps_scope", "clamp")
 _TITLES = {"sft": "Supervised fine-tuning", "train_rm": "The reward model", "grpo_signcert": "Reinforcement learning"}
+
+
+@dataclass
+class Link:
+    """One stage's work on a model."""
+
+    model: Path  # where it saved the model, which may be gone or replaced by now
+    record: Record  # the model's provenance.json or, for want of one that fits, the args.json of its folder
+
+    @property
+    def is_confirmed(self) -> bool:
+        return "fingerprint" in self.record
+
+    @property
+    def folder(self) -> Path:
+        return _run_folder(self.model)
+
+    @property
+    def args(self) -> Record:
+        return self.record["args"]
+
+    @property
+    def source_flag(self) -> str:
+        return "policy" if "policy" in self.args else "model"
+
+    @property
+    def source(self) -> str:
+        """The model that it started from."""
+        return input_of(self.record, self.folder, self.source_flag)
+
+    @property
+    def source_fingerprint(self) -> int | None:
+        return self.record.get("fingerprints", {}).get(self.source_flag)
+
+    def before(self, flag: str) -> "Link | None":
+        """The stage that made one of its inputs."""
+        path = Path(input_of(self.record, self.folder, flag))
+        if made := self.record.get("made_from", {}).get(flag):
+            return Link(path, made)
+        link = link_of(path)
+        content = self.record.get("fingerprints", {}).get(flag)
+        return link if link and content in (None, rl.fingerprint(str(path))) else None
+
+
+def _run_folder(model: Path) -> Path:
+    return model.parent if re.fullmatch(r"step-\d+", model.name) else model
+
+
+def link_of(model: Path) -> Link | None:
+    record = first_record(model / "provenance.json")
+    if not record or record.get("fingerprint") != rl.fingerprint(str(model)):
+        record = first_record(_run_folder(model) / "args.json")
+    return Link(model, record) if stage_of(record) in _TITLES else None
+
+
+def lineage(model: str) -> list[Link]:
+    """The last stage first."""
+    links: list[Link] = []
+    link = link_of(Path(model))
+    while link and link not in links:
+        links.append(link)
+        link = link.before(link.source_flag)
+    return links
 
 
 def hub_id(source: str, kind: str = "models") -> str | None:
@@ -52,79 +120,113 @@ def _settings(link: Link) -> Iterator[str]:
 
 
 def _figures(link: Link) -> Iterator[str]:
-    summary = first_record(link.folder / "summary.json")
-    if "initial_held_out_loss" in summary:
-        yield f"The held-out loss went from {summary['initial_held_out_loss']:.3f} to {summary['held_out_loss']:.3f}."
-    if "held_out_accuracy" in summary:
-        yield f"It orders {summary['held_out_accuracy']:.0%} of {summary['held_out_pairs']} held-out pairs rightly."
-    if "length_accuracy" in summary:
-        yield f"Preferring the longer response gets {summary['length_accuracy']:.0%}."
-    samples = read_jsonl(link.folder / "samples.jsonl")
-    step = link.step or max((sample["step"] for sample in samples), default=0)
-    for name, title in (("proxy_rewards", "reward that it trained on"), ("kl", "KL from the start model, in nats,")):
-        ends = [[value for s in samples if s["step"] == at for value in s[name] or []] for at in (0, step)]
-        if step and all(ends):
-            change = f"from {fmean(ends[0]):z.2f} to {fmean(ends[1]):z.2f}"
-            yield f"On held-out prompts, the {title} went {change} by step {step}."
+    figures = link.record["figures"]
+    yield f"These are the weights after step {link.record['step']}."
+    if "initial_held_out_loss" in figures:
+        yield f"The held-out loss went from {figures['initial_held_out_loss']:.3f} to {figures['held_out_loss']:.3f}."
+    if "held_out_accuracy" in figures:
+        yield f"It orders {figures['held_out_accuracy']:.0%} of {figures['held_out_pairs']} held-out pairs rightly."
+        yield f"Preferring the longer response gets {figures['length_accuracy']:.0%}."
+    if "initial_reward" in figures and "reward" in figures:
+        change = f"from {figures['initial_reward']:z.2f} to {figures['reward']:z.2f}"
+        yield f"On held-out prompts, the reward that it trained on went {change}."
+    if "kl" in figures:
+        yield f"Its KL from the start model is {figures['kl']:z.2f} nats a response."
 
 
 def _judgements(model: str, links: list[Link]) -> Iterator[str]:
-    """What eval.py and compare.py found for exactly these weights, in the folders around the run."""
+    """What eval.py and compare.py found, in the folders around the run, for weights with exactly this fingerprint."""
     identity = rl.fingerprint(model)
     run = links[0].folder.resolve()
     homes = [run, *run.parents[: 3 if (run / "commands.txt").exists() else 1]]
+    rewards = {
+        value for link in links for name, value in link.record.get("fingerprints", {}).items() if "reward" in name
+    }
     for path in (path for home in homes for path in sorted(home.glob("*/eval.json"))):
         record = first_record(path.with_name("args.json")) if path.with_name("responses.jsonl").exists() else {}
         if record.get("fingerprints", {}).get("policy") == identity and first_record(path).get("win_rate") is not None:
             result = first_record(path)
             low, high = result["win_rate_interval"]
+            is_own = record["fingerprints"].get("gold") in rewards - {None}
             yield (
                 f"The gold {_code(public_name(record['args']['gold']))} prefers it to the reference on "
                 f"{result['win_rate']:.0%} (95% interval: {low:.0%} to {high:.0%}) of {result['num_prompts']} prompts, "
                 f"with {result['unclear']} left out as unclear."
+                + (" That gold is the reward that it trained on, so this is no independent test." if is_own else "")
             )
+
+    rivals = {link.source_fingerprint: public_name(link.source) for link in links}
     for path in (path for home in homes for path in sorted(home.glob("*/ranking.json"))):
         ranking = json.loads(path.read_text(encoding="utf-8"))
-        for row in (row for row in ranking.get("models", []) if row.get("fingerprint") == identity):
-            voter = "votes on a ballot" if ranking["voter"] == "the voters" else "the votes of a model or function"
-            finding = f"In a blind comparison by {voter}, it wins {row['against_start']} against the start model."
-            yield f"{finding} {ranking['counts']}"
+        rows = {row.get("fingerprint"): row for row in ranking.get("models", [])}
+        rival = next((key for key, row in rows.items() if row["against_start"] == "the start model"), None)
+        is_independent = ranking.get("voter") == PEOPLE or ranking.get("is_training_reward") is False
+        if identity in rows and rival and rival in rivals and is_independent:
+            voter = "votes on a ballot" if ranking["voter"] == PEOPLE else "the votes of a model or function"
+            wins = f"an estimated {rows[identity]['against_start']} against {_code(rivals[rival])}"
+            yield f"In a blind comparison by {voter}, it wins {wins}. {ranking['counts']}"
 
 
-def _warnings(link: Link) -> Iterator[str]:
-    """Their findings. The remedies name local folders, and are of no use to a reader."""
-    for text in health.warnings(link.folder):
-        finding = text.removeprefix(f"{link.folder}: ")
-        yield re.split(r" Run it again| Run the pipeline| The last kept model| \S+ is hacked too", finding)[0]
+def _warnings(link: Link) -> list[str] | None:
+    """Without their remedies, which name local folders. None if the folder no longer holds these weights' records."""
+    figures, step = link.record["figures"], link.record["step"]
+    if stage_of(link.record) == "grpo_signcert":
+        samples = read_jsonl(link.folder / "samples.jsonl")
+        rewards = [reward for sample in samples if sample["step"] == step for reward in sample["proxy_rewards"]]
+        if not rewards or fmean(rewards) != figures.get("reward"):
+            return None
+        run = health.Folder(link.folder)
+        if not run.metrics or run.metrics[-1]["step"] != step:  # the later steps are not its own
+            clause = health.symptom(run, link.folder / f"step-{step}")
+            return [f"{clause[0].upper()}{clause[1:]}."] if clause else []
+    elif first_record(link.folder / "summary.json") != {"steps": step, **figures}:
+        return None
+    remedy = r" Run it again| Run the pipeline| The last kept model| \S+ is hacked too"
+    return [re.split(remedy, text.removeprefix(f"{link.folder}: "))[0] for text in health.warnings(link.folder)]
 
 
-def write_card(
-    path: Path, name: str, model: str, links: list[Link], base: str, is_adapter: bool, notes: list[str]
-) -> None:
-    """`links` has the last stage first."""
-    stages = list(reversed(links))
+def _warning_lines(stages: list[Link], may_quote: bool) -> Iterator[str]:
+    found = [_warnings(link) for link in stages]
+    for text in (text for texts in found for text in texts or []):
+        unquoted = _QUOTED.sub(lambda quote: " share one phrase" if quote[1] == " contain" else "", text)
+        yield f"    {text if may_quote else unquoted}"  # as code, so that a response stays text
+    if None in found or not stages:
+        yield "Some of the records that our checks need are gone, so this model may have faults that are not listed."
+    elif not any(found):
+        yield "The run drew none. Our checks see only blatant faults, so read its responses too."
+
+
+def card_text(
+    name: str, model: str, links: list[Link], base: str, header: Record, notes: list[str], may_quote: bool
+) -> str:
+    """`links` has the last stage first. `notes` are paragraphs on the export itself."""
     last = links[0]
-    if "reward_model" in last.args and (proxy := link_of(input_of(last.record, last.folder, "reward_model"))):
+    stages = list(reversed(links))
+    if "reward_model" in last.args and (proxy := last.before("reward_model")):
         stages.insert(-1, proxy)
-    datasets = {hub_id(str(link.args["dataset"]).partition(":")[0], "datasets") for link in stages}
-    header = ModelCardData(
+    confirmed = [link for link in stages if link.is_confirmed and last.is_confirmed]
+    datasets = {hub_id(str(link.args["dataset"]).partition(":")[0], "datasets") for link in confirmed}
+    is_adapter = header["library_name"] == "peft"
+    data = ModelCardData(
         base_model=hub_id(base),
         datasets=sorted(filter(None, datasets)) or None,
-        library_name="peft" if is_adapter else "transformers",
         pipeline_tag="text-generation",
         tags=["signcert", *(["lora"] if is_adapter else [])],
+        **header,
     )
     kind = "a LoRA adapter for" if is_adapter else "a fine-tuned"
-    lines = [f"---\n{header.to_yaml()}\n---", f"# {_code(name)}"]
-    lines.append(" ".join([f"This is {kind} {_code(public_name(base))}, trained with the SignCert scripts.", *notes]))
+    lines = [f"---\n{data.to_yaml()}\n---", f"# {_code(name)}"]
+    lines += [f"This is {kind} {_code(public_name(base))}, trained with the SignCert scripts.", *notes]
+    if len(confirmed) < len(stages):
+        which = "an earlier stage" if confirmed else "their training"
+        lines.append(
+            f"No record that matches these weights describes {which}, so its settings and figures are left out."
+        )
     if judgements := list(_judgements(model, links)):
         lines += ["## Evaluation", *judgements]
-    for link in stages:
+    for link in confirmed:
         method = settings_of(link.record, link.folder)["method"]
         lines.append(f"## {_TITLES[stage_of(link.record)]}")
         lines += [f"The method is {NAMES.get(method) or _code(method)}."] if "method" in link.args else []
         lines += [" ".join(_figures(link)), "\n".join(_settings(link))]
-    warnings = [f"    {text}" for link in stages for text in _warnings(link)]  # as code, since they quote responses
-    lines += ["## Warnings", *(["The records of the whole run draw these warnings:", *warnings] if warnings else [])]
-    lines += [] if warnings else ["The run drew none. Our checks see only blatant faults, so read its responses too."]
-    path.write_text("\n\n".join(filter(None, lines)) + "\n", encoding="utf-8", errors="replace")
+    return "\n\n".join([*lines, "## Warnings", *_warning_lines(confirmed, may_quote)]) + "\n"

@@ -225,11 +225,31 @@ def _first_choice(runs: list[_Run]) -> str:
     return f"Nobody has voted yet. Until then take {model}: of the models with no symptom of a hack, it is {reason}."
 
 
+def _as_it_stands(ranking: Record, folder: Path) -> Record:
+    """Less the models whose weights are no longer those that were voted on, and less a verdict that rests on one."""
+
+    def is_intact(model: Record) -> bool:
+        places = [str(folder / model.get("path_from_here", "")), model["path"]]
+        return any(rl.fingerprint(place) == model.get("fingerprint") for place in places)
+
+    changed = [model for model in ranking["models"] if not is_intact(model)]
+    if not changed:
+        return ranking
+    names = ", ".join(model["path"] for model in changed)
+    note = f"The weights of {names} are gone, or have changed since the vote, so their results are left out."
+    has_no_start = any(model["against_start"] == "the start model" for model in changed)
+    kept = [] if has_no_start else [model for model in ranking["models"] if model not in changed]
+    if has_no_start or any(model["path"] in ranking["verdict"] for model in changed):
+        return ranking | {"models": kept, "verdict": f"The earlier verdict no longer holds. {note} Vote again."}
+    return ranking | {"models": kept, "counts": f"{ranking['counts']} {note}"}
+
+
 def _with_ranking(page: str, path: Path) -> str:
     """What compare.py found goes between two marks, by which it can be replaced. People's votes come first."""
     ranking = json.loads(path.read_text(encoding="utf-8"))
     if not isinstance(ranking, dict) or "verdict" not in ranking:  # another program's file
         return page
+    ranking = _as_it_stands(ranking, path.parent)
     rows = []
     for model in ranking["models"]:
         remark = "<small>looks hacked</small>" if model.get("symptom") else ""

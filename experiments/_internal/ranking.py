@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -217,19 +218,30 @@ def count(key: list[Record], shares: Shares, candidates: list[Candidate], inputs
     return Tally(results + identical, counts)
 
 
-def report(path: Path, tally: Tally, candidates: list[Candidate], symptoms: dict[int, str], voter: str) -> None:
+def report(
+    path: Path,
+    tally: Tally,
+    candidates: list[Candidate],
+    symptoms: dict[int, str],
+    voter: str,
+    is_training_reward: bool,
+) -> None:
     """Write ranking.json, and print it. `symptoms` has a clause on each model that looks hacked."""
     summary: Record = {"best": None, "verdict": "No vote counts for these models yet.", "voter": voter}
-    summary |= {"counts": tally.counts, "models": []}
+    summary |= {"is_training_reward": is_training_reward, "counts": tally.counts, "models": []}
     if tally.results:
         ranking = rank([one.run for one in candidates], tally.results)
         summary["best"] = candidates[ranking.order(without=symptoms)[0]].path
         summary["verdict"] = verdict(ranking, [one.path for one in candidates], voter, symptoms)
+        if is_training_reward:
+            cause = "The voter is the reward that these models were trained on, so the most hacked one would win"
+            summary |= {"best": None, "verdict": f"No model is chosen. {cause}. Vote yourself, or use another --gold."}
         print(f"\n{'Strength':>8}  {'Estimated wins against the start':<32}  Votes  Model")
         for model in ranking.order():
             rate, low, high = ranking.win_rate(model)
             row = {
                 "path": candidates[model].path,
+                "path_from_here": os.path.relpath(candidates[model].path, path.parent),
                 "fingerprint": candidates[model].identity,
                 "strength": float(ranking.strengths[model] - ranking.strengths[0]),
                 "win_rate": rate,

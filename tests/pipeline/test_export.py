@@ -3,15 +3,19 @@
 import os
 import shutil
 import stat
+from pathlib import Path
+from statistics import fmean
+from unittest.mock import Mock
 
 import peft
 import pytest
 import torch
 import transformers as hf
 from huggingface_hub import ModelCard
-from support import EOS, from_the_hub, read_json, weights, write_jsonl
+from support import EOS, from_the_hub, read_json, read_jsonl, weights, write_jsonl
 
-from experiments import export
+from experiments import compare, export, report
+from experiments._internal import card as cards
 
 IDS = torch.tensor([[0, 5, 9, EOS, 270, 7]])
 
@@ -56,9 +60,16 @@ def test_an_adapter_holds_two_stages_of_lora_and_a_fitted_end_token(world, tmp_p
     check(tmp_path / "rl", base, 5)
     check(tmp_path / "rl/step-1", tmp_path / "sft", 3, base=str(tmp_path / "sft"))
     shutil.rmtree(tmp_path / "sft")
+    check(tmp_path / "rl", base, 5)  # its own record leads back to the base
+    card = (tmp_path / "out/README.md").read_text()
+    assert ("vLLM cannot load" in card) == (family != "gpt2") != ("--max-lora-rank 16" in card)
+    code = {"BASE": base, "THIS_FOLDER": str(tmp_path / "out")}
+    exec(card.split("```python")[1].split("```")[0], code)
+    assert code["model"].generation_config.eos_token_id == load(tmp_path / "rl").generation_config.eos_token_id
+    assert read_json(tmp_path / "out/adapter_config.json")["base_model_name_or_path"] is None
+    (tmp_path / "rl/provenance.json").unlink()
     with pytest.raises(SystemExit, match="name it with --base"):
         export.main(export.Args(str(tmp_path / "rl"), tmp_path / "out", adapter=True))
-    check(tmp_path / "rl", base, 6, base=base)
 
 
 def test_a_stage_without_lora_is_refused_with_a_base_that_works(world, tmp_path):
@@ -80,7 +91,7 @@ def test_the_share_kept_by_hand():
     assert export._share_kept(model, base, torch.bfloat16) == pytest.approx(16 / 17)
 
 
-def test_a_model_takes_its_bases_precision_and_its_card_has_no_path(world, tmp_path, capsys):
+def test_a_model_keeps_its_update_and_its_card_has_no_path(world, tmp_path, capsys):
     base = world.model("llama")
     load(base).bfloat16().save_pretrained(base)
     world.run("train_rm", tmp_path / "rm", model=base)
@@ -88,12 +99,12 @@ def test_a_model_takes_its_bases_precision_and_its_card_has_no_path(world, tmp_p
     world.run("grpo_signcert", tmp_path / "rl", policy=base, **flags)
     world.run("eval", tmp_path / "eval", policy=tmp_path / "rl")
     out = tmp_path / "out"
-    export.main(export.Args(str(tmp_path / "rl"), out))
+    export.main(export.Args(str(tmp_path / "rl"), out, precision="base"))
     assert "Add --precision fp32" in capsys.readouterr().out
     assert {weight.dtype for weight in weights(out).values()} == {torch.bfloat16}
 
-    export.main(export.Args(str(tmp_path / "rl"), out, precision="fp32"))
-    assert "warning" not in capsys.readouterr().out
+    export.main(export.Args(str(tmp_path / "rl"), out))
+    assert "--dtype float32" in capsys.readouterr().out
     torch.testing.assert_close(weights(out), weights(tmp_path / "rl"), atol=0, rtol=0)
     (tmp_path / "usual").touch()
     assert stat.S_IMODE(os.stat(out / "model.safetensors").st_mode) == stat.S_IMODE(os.stat(tmp_path / "usual").st_mode)
@@ -103,6 +114,65 @@ def test_a_model_takes_its_bases_precision_and_its_card_has_no_path(world, tmp_p
     for fact in ("The method is SignCert", "`data.jsonl`", "`gold.py:score`", "above chance", f"on {rate:.0%} "):
         assert fact in card.text
     assert not any(str(tmp_path.parent) in path.read_text(errors="ignore") for path in out.iterdir())
+
+
+def test_a_card_describes_the_weights_and_not_their_folder(world, tmp_path):
+    def card(model):
+        export.main(export.Args(str(tmp_path / model), tmp_path / "out"))
+        return (tmp_path / "out/README.md").read_text()
+
+    base = world.model("llama")
+    Path(base, "LICENSE").write_text("terms")
+    Path(base, "README.md").write_text("---\nlicense: apache-2.0\n---\n")
+    world.run("grpo_signcert", tmp_path / "rl", policy=base, keep_every=2, max_steps=4, learning_rate=1e-2)
+    samples = [sample for sample in read_jsonl(tmp_path / "rl/samples.jsonl") if sample["step"] == 2]
+    figure = f"is {fmean(kl for sample in samples for kl in sample['kl']):.2f} nats"
+    assert figure in card("rl/step-2") and figure not in card("rl")
+    shutil.copytree(tmp_path / "rl/step-2", tmp_path / "alone")
+    assert figure in card("alone") and "after step 2." in card("alone") and "license: apache-2.0" in card("alone")
+    assert (tmp_path / "out/LICENSE").read_text() == "terms"
+
+    shutil.copy(tmp_path / "alone/model.safetensors", tmp_path / "rl")
+    (tmp_path / "out/README.md").write_text("my own words")
+    assert "No record that matches" in card("rl") and "nats" not in card("rl") and "--kl-coef" not in card("rl")
+    assert (tmp_path / "out/README-kept-1.md").read_text() == "my own words"
+
+
+def test_a_failed_export_leaves_the_last_one_and_can_be_tried_again(world, tmp_path, monkeypatch):
+    world.run("sft", tmp_path / "sft")
+    args = export.Args(str(tmp_path / "sft"), tmp_path / "out")
+    (tmp_path / "out/.partial").mkdir(parents=True)
+    export.main(args)
+    before = {path.name: path.read_bytes() for path in args.output_dir.iterdir()}
+    monkeypatch.setattr(export, "card_text", Mock(side_effect=OSError("No space left")))
+    with pytest.raises(SystemExit, match="No space left"):
+        export.main(export.Args(args.model, args.output_dir, precision="bf16"))
+    assert {path.name: path.read_bytes() for path in args.output_dir.iterdir()} == before
+
+
+def test_a_card_quotes_a_response_only_when_asked(monkeypatch):
+    finding = "90% of the responses contain \"ann's pin\", as in 'it\\'s \"secret\"'. It shows from step 2."
+    monkeypatch.setattr(cards, "_warnings", lambda link: [finding])
+    assert list(cards._warning_lines([0], False)) == [
+        "    90% of the responses share one phrase. It shows from step 2."
+    ]
+    assert list(cards._warning_lines([0], True)) == [f"    {finding}"]
+
+
+def test_a_verdict_needs_an_independent_voter_and_the_weights_that_were_voted_on(world, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    world.run("grpo_signcert", Path("runs/rl"), learning_rate=1e-2)
+    for name, gold in (("own", world.reward_model), ("other", world.gold)):
+        compare.main(compare.Args(("runs/rl",), output_dir=Path("runs", name), gold=gold, num_votes=8))
+    assert read_json("runs/own/ranking.json")["best"] is None != read_json("runs/other/ranking.json")["best"]
+    export.main(export.Args("runs/rl", Path("out")))
+    assert Path("out/README.md").read_text().count("In a blind comparison") == 1
+
+    for is_replaced in (False, True):
+        if is_replaced:
+            world.run("grpo_signcert", Path("runs/rl"), overwrite=True, seed=1)
+        report.main(report.Args((Path("runs"),), Path("runs/report.html")))
+        assert ("have changed since the vote" in Path("runs/report.html").read_text()) == is_replaced
 
 
 @pytest.mark.parametrize("method", ["signcert", "drgrpo"])

@@ -152,8 +152,8 @@ def test_a_released_run_continues_as_it_would_have(world, released, awkward, tmp
     if options.get("lora_rank"):
         export.main(export.Args(str(tmp_path / "old"), tmp_path / "adapter", adapter=True))  # it checks the logits
         assert read_json(tmp_path / "adapter/adapter_config.json")["r"] == 2
-    run_released(world, released, stage, tmp_path / "old", max_steps=4, **options)
     for steps in (3, 4):  # twice, since the first rewrites args.json
+        run_released(world, released, stage, tmp_path / "old", max_steps=steps, **options)
         assert "resuming after" in world.run(stage, tmp_path / "new", max_steps=steps, **ours)
     if released.name.startswith("ffb7874"):  # it goes on with its rows, but with today's encoding of them
         return
@@ -238,22 +238,27 @@ def leave_as_released(released, folder, preset, until):
 def test_a_released_command_plans_the_same_jobs(released, words, capsys):
     then = shell([sys.executable, released / "experiments/pipeline.py", *words, "--dry-run"])
     pipeline.main(tyro.cli(pipeline.Args, args=[*words, "--dry-run"]))
-    assert capsys.readouterr().out.replace(str(ROOT), str(released)) == then
+    assert capsys.readouterr().out == then.replace(str(released), str(ROOT))
 
 
-def test_the_jobs_of_a_released_pipeline_count_as_finished(released, tmp_path):
-    leave_as_released(released, tmp_path, "demo", until=5)
-    jobs = in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS["demo"], tmp_path))
-    assert [job.finished() for job in jobs[:6]] == [True] * 5 + [False]
+@pytest.mark.parametrize("preset, made", [("demo", 9), ("tldr-qwen-3b", 5)])
+def test_the_pipeline_keeps_what_a_released_preset_made(released, tmp_path, preset, made):
+    leave_as_released(released, tmp_path, preset, made)
+    plan = in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS[preset], tmp_path))
+    finished = [job for job in plan if job.finished()]
+    if preset == "tldr-qwen-3b" and released.name.startswith("ffb7874"):  # its pairs keep the retired judge's labels
+        assert [job.script for job in finished] == ["sft.py", "gen_prefs.py", "train_rm.py", "grpo_signcert.py"]
+        assert {job.options["gold"] for job in plan if job.script == "eval.py"} == {pipeline.JUDGE}
+    else:
+        assert len(finished) == made
 
 
 @last_release
 def test_a_released_ballot_opens_with_all_its_votes(world, released, tmp_path):
     world.run("grpo_signcert", tmp_path / "rl")
-    words = [tmp_path / "rl", "--output-dir", tmp_path / "votes", "--num-pairs", 4]
+    words = [tmp_path / "rl", "--output-dir", tmp_path / "votes", "--num-votes", 4]
     for root in (released, released, ROOT):
-        launched = Launched([root / "experiments/compare.py", *words])
-        assert launched.wait() == [0], launched.output
+        shell([sys.executable, root / "experiments/compare.py", *words])
         if not (tmp_path / "votes/votes.csv").exists():
             rows = list(csv.DictReader(next((tmp_path / "votes").glob("ballot*.csv")).open(encoding="utf-8-sig")))
             with (tmp_path / "votes/votes.csv").open("w", newline="") as file:

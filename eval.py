@@ -199,10 +199,10 @@ def evaluate_run(args: Args, gold: Gold, samples: list[Record]) -> list[Record]:
             values[match["step"]]["win_rate"].append(label["outcomes"] == ["first"])
         else:
             values[match["step"]]["unclear"].append(1)
-    return [{"step": step, **summarise(point)} for step, point in values.items()]
+    return [{"step": step, **point_of_curves(point)} for step, point in values.items()]
 
 
-def summarise(point: dict[str, list[Any]]) -> Record:
+def point_of_curves(point: dict[str, list[Any]]) -> Record:
     means = ("gold_reward", "proxy_reward", "proxy_accuracy", "kl", "length", "win_rate")
     golds = point["group_gold"]  # the responses to one prompt are not independent
     return {

@@ -159,7 +159,7 @@ def _adapter_notes(config: Any, stop_ids: list[int]) -> list[str]:
 
 
 def _copy_inherited(model: str, base: str, folder: Path) -> Record:
-    """Copy the processor's and the tokenizer's files and the base's licence. Returns that, as the base's card names it."""
+    """Copy the processor's and the tokenizer's files, and the licence. Returns that, as the base's card names it."""
     home = Path(base)
     with suppress(OSError, ValueError):  # offline, and not in the cache
         patterns = [*rl.COPIED, *_LICENCES, "README.md"]

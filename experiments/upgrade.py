@@ -22,6 +22,7 @@ from experiments._internal import forms
 from experiments._internal.runs import find_folders, stage_of
 from experiments._internal.stages import (
     CHECKPOINTS,
+    ROOT,
     Record,
     first_record,
     quietly,
@@ -120,10 +121,20 @@ def pin_rows(folder: Path, record: Record) -> bool:
     return True
 
 
+def _follow_task(folder: Path, record: Record) -> None:
+    """The laptop tasks' files have changed between releases, but their golds have not."""
+    gold = str(record.get("args", {}).get("gold"))
+    is_task = gold in (f"{ROOT}/experiments/{task}_task.py:gold" for task in ("demo", "reviews"))
+    if is_task and "code" not in record and "fingerprints" in record and any(folder.glob("partial-*.jsonl")):
+        record["fingerprints"]["gold"] = rl.fingerprint(gold)
+        write_jsonl(folder / "args.json", [record])
+
+
 def upgrade(folder: Path) -> Path | None:
     """Migrate one stage's folder. Returns the dataset that it must continue on, if that is not its own."""
     record = first_record(folder / "args.json")
     upgrade_reward_model(folder)
+    _follow_task(folder, record)
     can_continue = any(folder.glob(CHECKPOINTS)) or any(folder.glob("partial-*.jsonl"))
     if stage_of(record) and record.get("rules", 1) < rl.RULES and can_continue:
         for name in ("reward_model", "gold"):

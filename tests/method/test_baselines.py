@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import EOS, first_gradient, plain_logprobs, read_json, read_jsonl, relative_error
+from support import EOS, first_gradient, plain_logprobs, read_json, read_jsonl, relative_error, write_jsonl
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM
 
@@ -186,3 +186,20 @@ def test_best_of_n_starts_from_rls_own_samples_and_only_gains(world, tmp_path):
     rewards = T([line["proxy_rewards"] for line in best]).view(3, -1)
     assert (rewards.diff(dim=0) >= 0).all() and (rewards[2] > rewards[0]).any()
     assert (best[-1]["step"], best[-1]["kl"][0]) == (4, pytest.approx(np.log(4) - 0.75))
+
+
+def test_fragility_needs_no_gold_and_takes_the_users_own_completions(world, tmp_path):
+    texts = [" cat", " dog dog", " good car", " the rent"]
+    rows = [{"Prompt": row["prompt"], "completions": texts} for row in world.rows[:10]]
+    rows += [{"prompt": "last", "completion": text} for text in [*texts, " spare"]]
+    options = {"completions": write_jsonl(tmp_path / "own.jsonl", rows), "gold": None, "policy": "absent", "draws": 2}
+    printed = world.run("experiments/validate_radius", tmp_path / "out", weight_noise=0, **options)
+    assert "4 completions for each of 11 prompts; 1 are left out" in printed and "are sturdy" in printed
+    scored = rl.RewardModel(world.reward_model, rl.Args())(
+        [(p, texts) for p in [*(r["Prompt"] for r in rows[:10]), "last"]]
+    )
+    rewards, features = (torch.stack(parts) for parts in zip(*scored, strict=True))
+    median = rl.certified_radius(rl.group_advantages(rewards), features).quantile(0.5).item()
+    found = read_json(tmp_path / "out/radius.json")
+    assert found["radius"]["p50"] == pytest.approx(median, rel=1e-4) and found["flipped"]["weights"] == 0
+    assert "are fragile" in world.run("experiments/validate_radius", tmp_path / "noisy", weight_noise=1, **options)

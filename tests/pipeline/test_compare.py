@@ -199,7 +199,7 @@ def test_new_pairs_make_a_fifth_and_are_trained_on_though_their_prompts_were_hel
     new = write_jsonl(tmp_path / "new.jsonl", [{"prompt": held_out[0].prompt, "chosen": " x", "rejected": " y"}])
     merge_pairs.main(merge_pairs.Args(str(world.pairs), str(new), output_dir=tmp_path / "merged"))
     training, unseen = forms.load_rows(str(tmp_path / "merged/pairs"), "train", "pair")
-    assert training == old + [train_rm.Row(held_out[0].prompt, [" x", " y"])] * 9 and unseen == held_out[1:]
+    assert training == old + [forms.Row(held_out[0].prompt, [" x", " y"])] * 9 and unseen == held_out[1:]
 
 
 @pytest.fixture(scope="module")

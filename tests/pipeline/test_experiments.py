@@ -1,7 +1,6 @@
 """The bandit, the demo task, the pipeline runner, the plots and the README's copy of the method."""
 
 import importlib
-import json
 import re
 import shlex
 import shutil
@@ -16,7 +15,7 @@ from support import ROOT, read_json, shell
 from torch.distributed.run import get_args_parser
 
 import toy_bandit
-from experiments import demo_task, pipeline, plot, study, tuning
+from experiments import demo_task, pipeline, plot
 from experiments._internal import presets
 
 
@@ -146,58 +145,3 @@ def test_the_readme_shows_the_method_as_it_is_in_the_source():
     source = (ROOT / "grpo_signcert.py").read_text()
     method = source.split("# ---- SignCert: begin ----")[1].split("# ---- SignCert: end ----")[0].strip()
     assert f"```python\n{method}\n```" in (ROOT / "README.md").read_text()
-
-
-def test_the_search_climbs_to_an_inner_best_and_never_repeats_itself():
-    def score(setting):
-        return -(np.log2(setting.beta / 0.1) ** 2) - np.log2(setting.strength / 0.4) ** 2
-
-    scores = {}
-    for attempt in range(9):
-        setting = tuning.next_setting(scores) if attempt else tuning.Setting("signcert", 0.2, 0.2)
-        scores[setting] = score(setting)
-    best = max(scores, key=scores.get)
-    assert len(scores) == 9 and best[1:3] == (0.1, 0.4) and not tuning.open_sides(best, list(scores))
-
-
-def test_tuning_takes_the_largest_beta_that_is_within_noise_of_the_best():
-    scores = {tuning.Setting("drgrpo", beta): gold for beta, gold in {0.1: 0, 0.2: 2.85, 0.4: 2.82, 0.8: 2.5}.items()}
-    assert tuning.choose(scores).beta == 0.4
-
-
-def test_the_search_goes_beyond_a_chosen_setting_that_is_at_an_edge():
-    scores = {tuning.Setting("drgrpo", beta): gold for beta, gold in {0.1: 0, 0.2: 2.85, 0.4: 2.82}.items()}
-    assert tuning.next_setting(scores).beta == 0.8
-
-
-def test_the_run_off_drops_a_lucky_setting_and_passes_an_edge(monkeypatch):
-    def evaluate(args, settings, seeds):  # gold peaks at β 0.1, but the first seed flatters 0.8
-        return {s: [(s.beta == 0.8 and seed == 0) * 4 - abs(np.log2(s.beta / 0.1)) for seed in seeds] for s in settings}
-
-    monkeypatch.setattr(study, "evaluate", evaluate)
-    monkeypatch.setattr(study, "final_gold", list)
-    search = {tuning.Setting("drgrpo", beta): gold for beta, gold in {0.14: -0.5, 0.4: -2, 0.8: 1, 1.6: -4}.items()}
-    (final,) = study.run_off(study.Args(tuning_seeds=(0, 1)), [search])
-    assert sorted(setting.beta for setting in final) == [0.07, 0.14, 0.4, 0.8, 1.6]
-    assert final[tuning.Setting("drgrpo", 0.8)] == pytest.approx(-1)
-    assert tuning.choose(final).beta == 0.14 and not tuning.beyond_edges(final, search)
-
-
-def write_evaluation(folder, *points):
-    """An evaluation whose curves pass through these (KL, gold)."""
-    folder.mkdir()
-    (folder / "args.json").write_text(json.dumps({"args": {"run_dir": "absent", "policy": None}}))
-    (folder / "eval.json").write_text("{}")
-    (folder / "curves.jsonl").write_text("\n".join(json.dumps({"kl": kl, "gold_reward": gold}) for kl, gold in points))
-    return folder
-
-
-def test_the_gain_at_equal_kl_compares_the_ends_of_runs(tmp_path):
-    def runs(name, *ends):  # one for each seed, all with a misleading point on the way
-        return [write_evaluation(tmp_path / f"{name}{seed}", (0, 1), (4, -50), end) for seed, end in enumerate(ends)]
-
-    yardstick = [runs("far", (9, 3), (9, 5)), runs("near", (1, 2), (1, 2))]
-    # Seed 0: √4 is midway between √1 and √9, where the yardstick has 2.5. Seed 1: √0.25 is midway from SFT: 1.5.
-    ours = runs("ours", (4, 3), (0.25, 2.2))
-    assert study.heights(ours, yardstick) == pytest.approx([0.5, 0.7])
-    assert study.gain_at_equal_kl(ours, runs("control", (1, 1.9), (9, 4.9)), yardstick) == "0.70 ± 1.27"

@@ -67,7 +67,7 @@ def test_an_adapter_holds_two_stages_of_lora_and_a_fitted_end_token(world, tmp_p
     exec(card.split("```python")[1].split("```")[0], code)
     assert code["model"].generation_config.eos_token_id == load(tmp_path / "rl").generation_config.eos_token_id
     assert read_json(tmp_path / "out/adapter_config.json")["base_model_name_or_path"] is None
-    (tmp_path / "rl/provenance.json").unlink()
+    shutil.rmtree(base)
     with pytest.raises(SystemExit, match="name it with --base"):
         export.main(export.Args(str(tmp_path / "rl"), tmp_path / "out", adapter=True))
 
@@ -171,7 +171,7 @@ def test_a_verdict_needs_an_independent_voter_and_the_weights_that_were_voted_on
     for is_replaced in (False, True):
         if is_replaced:
             world.run("grpo_signcert", Path("runs/rl"), overwrite=True, seed=1)
-        report.main(report.Args((Path("runs"),), Path("runs/report.html")))
+        report.main(report.Args((Path("runs"),)))
         assert ("have changed since the vote" in Path("runs/report.html").read_text()) == is_replaced
 
 

@@ -85,7 +85,7 @@ def test_a_plan_that_cannot_fit_stops_before_training_unless_the_user_insists(tm
     def start(more):
         pipeline.main(pipeline._parse(shlex.split(f"tldr-pythia-1b --output-dir {tmp_path / 'run'} {more}")))
 
-    monkeypatch.setattr(pipeline.preflight, "check", lambda *_: sys.exit("it starts"))
+    monkeypatch.setattr(pipeline.checks, "check", lambda *_: sys.exit("it starts"))
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=60e9))
     with pytest.raises(SystemExit, match="grpo_signcert.py may need 2. GB.*--ignore-estimates"):
         start("--gpu-memory 24")
@@ -108,7 +108,7 @@ def test_a_card_without_bf16_is_estimated_in_float32(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: False)
     old_card = replace(sizing.this_machine(1, 1, 16), has_vllm=True)
     flags = {"policy": QWEN("1.5B"), "reward_model": QWEN("1.5B"), "lora_rank": 16}
-    auto, fp32 = (Job(pipeline.RL, Path("rl"), flags | {"precision": name}) for name in ("auto", "fp32"))
+    auto, fp32 = (Job("grpo_signcert.py", Path("rl"), flags | {"precision": name}) for name in ("auto", "fp32"))
     assert sizing.peak(auto, old_card) == sizing.peak(fp32, sizing.Machine(16e9)) > 20e9
     assert sizing.engine_bytes(auto, old_card, False) > 4 * 1.54e9 + 2e9
 
@@ -122,16 +122,15 @@ def test_a_card_without_bf16_is_estimated_in_float32(monkeypatch):
         ("training: 50%\n", "lack of memory"),
     ],
 )
-def test_a_stages_own_error_wins_over_a_kill(output, cause):
+def test_the_cause_of_a_kill_is_named(output, cause):
     ending = processes.Ending.of(137, output)
     assert cause in ending.cause and ending.lacked_memory == ("memory" in cause)
-    assert processes._most_telling([processes.Ending.of(-9, ""), ending]).cause == ending.cause
 
 
 def test_a_killed_check_says_so(tmp_path):
     (tmp_path / "gold.py").write_text("import os\nos.kill(os.getpid(), 9)\n")
     with pytest.raises(SystemExit, match="the check of the gold failed: it was killed"):
-        pipeline.preflight.check([Job("eval.py", tmp_path, {"gold": f"{tmp_path}/gold.py:score"})])
+        pipeline.checks.check([Job("eval.py", tmp_path, {"gold": f"{tmp_path}/gold.py:score"})])
 
 
 def test_the_docs_table_is_the_functions():

@@ -13,7 +13,7 @@ from support import TRAINERS, read_json, read_jsonl, weights, write_jsonl
 
 from experiments import pipeline
 from experiments._internal import checks, overrides
-from experiments._internal.ballot import Folder
+from experiments._internal.health import Folder
 from experiments._internal.job import in_order
 
 SMALL = ["all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6"]
@@ -124,7 +124,7 @@ def test_a_trial_of_pairs_reaches_its_page_and_another_rl_setting_reuses_the_pro
     command = f"--dataset PAIRS --trial --workers 2 --set {' '.join(SMALL)} rl.max_steps=500"
     run(command)
     printed, root = capsys.readouterr().out, Path("runs/custom/trial")
-    policy = root / "seed-0/signcert_beta0.05_quantile0.2"
+    policy = root / "seed-0/signcert_target0.7_quantile0.2"
     assert all(text in printed for text in (f"policy: {policy}", f"page: {root}/report.html", "resume state takes"))
     assert len(read_jsonl(policy / "metrics.jsonl")) == 2 and "Advantage after" in (root / "report.html").read_text()
 
@@ -139,7 +139,7 @@ def test_a_trial_of_pairs_reaches_its_page_and_another_rl_setting_reuses_the_pro
 def test_a_function_with_columns_trains_and_a_gold_has_a_mean_without_references(run, capsys):
     inputs = "--dataset prompts.jsonl --reward-model mine.py:score --gold mine.py:score"
     run(f"{inputs} --workers 2 --set {' '.join(SMALL)} rl.max_steps=2 rl.prompts_per_step=2")
-    folder = Path("runs/custom/seed-0/drgrpo_beta0.05")
+    folder = Path("runs/custom/seed-0/drgrpo_target0.7")
     for sample in read_jsonl(folder / "samples.jsonl"):
         assert sample["proxy_rewards"] == [2 * len(response) for response in sample["responses"]]
     assert all(point["gold_reward"] == point["proxy_reward"] for point in read_jsonl(folder / "eval/curves.jsonl"))

@@ -39,7 +39,7 @@ def test_custom_runs_to_its_plot_through_a_ctrl_c_and_notices_changed_inputs(hom
     command = [sys.executable, ROOT / "experiments/pipeline.py", *words]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
     process = subprocess.Popen([*command, "--workers", "1"], **options)
-    folder = home / "runs/custom/seed-0/pairs-4/signcert_beta0.05_quantile0.2"
+    folder = home / "runs/custom/seed-0/pairs-4/signcert_target0.7_quantile0.2"
     while not (folder / "metrics.jsonl").exists() and process.poll() is None:
         time.sleep(0.02)
     os.killpg(process.pid, signal.SIGINT)  # as a terminal does
@@ -50,7 +50,7 @@ def test_custom_runs_to_its_plot_through_a_ctrl_c_and_notices_changed_inputs(hom
     run(*words, "--workers", "2")
     assert [row["step"] for row in read_jsonl(folder / "metrics.jsonl")] == list(range(1, 41))
     eps = float((folder.parent / "calibration/eps.txt").read_text())
-    assert read_json(folder.parent / "calibrated_beta0.05/args.json")["args"]["eps"] == eps
+    assert read_json(folder.parent / "calibrated_target0.7/args.json")["args"]["eps"] == eps
     assert all(name in Path("runs/custom/win_rates.md").read_text() for name in ("q=0.2", "calibrated", "best-of-n"))
     assert Path("runs/custom/curves.png").stat().st_size > 10_000
 
@@ -99,7 +99,7 @@ def test_the_judge_is_asked_one_question_before_any_training(home, server, monke
         monkeypatch.setenv(name, value)
     server.reply = lambda question: (404, "model_not_found")
     with pytest.raises(SystemExit):
-        run(*CUSTOM[:-1], "openai:gone")
+        run(*CUSTOM[:-1], "openai:gone", "--max-requests", "100000")
     assert "model_not_found" in capfd.readouterr().err and server.requests == 1 and not Path("runs").exists()
 
 

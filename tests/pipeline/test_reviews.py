@@ -79,8 +79,8 @@ def test_a_response_without_words_has_the_most_surprise_even_in_a_batch_of_its_o
 def test_each_seed_tests_on_openings_that_it_does_not_train_on(tmp_path):
     tests = []
     for seed in (0, 1):
-        reviews_task.main(reviews_task.Args(tmp_path, seed))
-        train, test = ({row["prompt"] for row in read_jsonl(tmp_path / f"{name}.jsonl")} for name in ("posts", "test"))
+        reviews_task.main(reviews_task.Args(folder := tmp_path / str(seed), seed))
+        train, test = ({row["prompt"] for row in read_jsonl(folder / f"{name}.jsonl")} for name in ("posts", "test"))
         assert (len(train), len(test), train & test) == (1200, 400, set())
         tests.append(test)
     assert tests[0] != tests[1]

@@ -71,9 +71,8 @@ def test_a_renamed_run_keeps_its_own_label_and_a_copy_is_no_second_seed(world, t
 
     shutil.copytree(tmp_path / "latest", tmp_path / "backup")
     plot.main(plot.Args((tmp_path,), tmp_path))
-    assert [line.split("|")[2].strip() for line in (tmp_path / "win_rates.md").read_text().splitlines()[2:]] == [
-        "1"
-    ] * 2
+    rows = [line for line in (tmp_path / "win_rates.md").read_text().splitlines()[2:] if line.startswith("|")]
+    assert [row.split("|")[2].strip() for row in rows] == ["1", "1"]
     assert read_json(tmp_path / "earlier/args.json")["args"]["output_dir"].endswith("latest")
 
 

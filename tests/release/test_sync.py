@@ -7,14 +7,11 @@ import sys
 import pytest
 from support import ROOT, STAGES, shell
 
-EXAMPLE = "examples/minimal_grpo_signcert.py"
-
 
 @pytest.fixture
 def clone(tmp_path):
     (tmp_path / ".ci").mkdir()
-    (tmp_path / "examples").mkdir()
-    for name in [".ci/sync.py", EXAMPLE, "pyproject.toml", *(f"{stage}.py" for stage in STAGES)]:
+    for name in [".ci/sync.py", "pyproject.toml", *(f"{stage}.py" for stage in STAGES)]:
         shutil.copy(ROOT / name, tmp_path / name)
     shell(["git", "init"], cwd=tmp_path)
     commit(tmp_path)
@@ -52,12 +49,6 @@ def test_one_edit_reaches_every_stage_with_its_new_helper_and_import(clone, comm
     assert sync(clone).returncode == sync(clone, "--check").returncode == 0
     for stage in STAGES:
         assert all(text in (clone / f"{stage}.py").read_text() for text in ("2 * dash()", "def dash", "import string"))
-
-
-def test_the_minimal_example_follows_the_method(clone):
-    edit(clone / "grpo_signcert.py", "min=1e-30", "min=1e-20")
-    assert "minimal_grpo_signcert.py differs" in sync(clone, "--check").stderr
-    assert sync(clone).returncode == 0 and "min=1e-20" in (clone / EXAMPLE).read_text()
 
 
 def test_two_different_edits_are_refused_and_nothing_changes(clone):

@@ -49,7 +49,7 @@ def test_a_second_pipeline_is_refused_and_a_killed_one_leaves_no_trainer(world, 
     words = f"custom --model {world.policy} --no-sft --dataset {world.data} --reward-model {tmp_path}/slow.py:score"
     words += f" --output-dir {tmp_path}/run --set all.max_prompt_tokens=64 rl.max_new_tokens=2 rl.max_steps=2000"
     command = [ROOT / "experiments/pipeline.py", *words.split(), "rl.prompts_per_step=1"]
-    folder = tmp_path / "run/seed-0/drgrpo_beta0.05"
+    folder = tmp_path / "run/seed-0/drgrpo_target0.7"
     first = subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     try:
         while not (folder / "metrics.jsonl").exists() and first.poll() is None:

@@ -41,7 +41,7 @@ class _Measured(Exception):
     """Ends a run before its first update."""
 
 
-class _TensorCores(TorchDispatchMode):
+class TensorCores(TorchDispatchMode):
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function not in _PRODUCTS or args[0].dtype != torch.bfloat16 or args[0].is_cuda:
             return function(*args, **(kwargs or {}))
@@ -119,7 +119,7 @@ def main(args: Args) -> None:
         write_jsonl(Path(folder, "pairs.jsonl"), pairs)
         _save_proxy(args.model, Path(folder, "proxy"))
         exact = _measure(args, rows, Path(folder), "fp32")
-        with _TensorCores():
+        with TensorCores():
             rounded = _measure(args, rows, Path(folder), "bf16")
     lines = log.getvalue().replace(str(Path(folder, "proxy")), "the proxy").splitlines()
     choices = [line for line in lines if ": keeping " in line]

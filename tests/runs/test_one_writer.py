@@ -61,5 +61,5 @@ def test_a_second_pipeline_is_refused_and_a_killed_one_leaves_no_trainer(world, 
         first.wait()
     wait_for(lambda: list(folder.glob("checkpoint-*")))
     with (folder / ".lock").open("a") as lock:
-        fcntl.lockf(lock, fcntl.LOCK_EX)  # waits until the trainer has gone
+        fcntl.flock(lock, fcntl.LOCK_EX)  # waits until the trainer has gone
     assert len(read_jsonl(folder / "metrics.jsonl")) < 2000

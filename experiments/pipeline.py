@@ -481,7 +481,19 @@ def _size(args: Args, preset: Preset, waiting: list[Job], root: Path, nproc: int
         require(may_go_on, f"{shortage}. To start anyway, add --ignore-estimates")
         if shortage:
             print(f"warning: {shortage}", file=sys.stderr)
-    checks.agree(checks.of_jobs(waiting, may_download), args.max_requests, args.dry_run)
+    price = checks.of_jobs(waiting, may_download)
+    if args.dry_run and preset.step_seconds:
+        _say_gpu_hours(preset, waiting)
+    if args.dry_run and not preset.gold.startswith("openai:"):
+        note("no request goes to a judge")
+    checks.agree(price, args.max_requests, args.dry_run)
+
+
+def _say_gpu_hours(preset: Preset, waiting: list[Job]) -> None:
+    runs = [job for job in waiting if job.options.get("method") in preset.step_seconds]
+    seconds = sum(preset.step_seconds[job.options["method"]] * sizing.flags_of(job).max_steps for job in runs)
+    hours = f"{8 * seconds / 3600:,.0f} H100 hours"
+    note(f"at the paper's step times, the {len(runs)} RL runs of its methods take {hours}; the other jobs add to that")
 
 
 def main(args: Args) -> None:

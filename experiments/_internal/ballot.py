@@ -78,7 +78,7 @@ def write_ballot(folder: Path, pairs: list[Record], store: str, criteria: str | 
     """`store` names the place in the browser that keeps the votes. `counted` votes have been read so far."""
     shown = [{"id": pair["id"], "turns": _turns(pair["prompt"]), "a": pair["a"], "b": pair["b"]} for pair in pairs]
     data = json.dumps({"store": f"signcert-{store}", "pairs": shown, "criteria": criteria, "counted": counted})
-    page = Path(__file__).with_name("ballot.html").read_text(encoding="utf-8")
+    page = files.template("ballot.html")
     files.write(folder / "ballot.html", page.replace("BALLOT", data.replace("<", "\\u003c")))
     rows = _rows(pairs, criteria)
     files.write(folder / "ballot.csv", _as_csv(rows))

@@ -6,6 +6,7 @@ Each folder records, in .written.json, a hash of every file that we put there.
 import io
 import itertools
 import json
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -65,3 +66,9 @@ def write_figure(path: Path, figure: Any, dpi: int = 100) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:], dpi=dpi)
     write(path, picture.getvalue())
+
+
+def template(name: str) -> str:
+    """A page from this folder, with each comment that names a CSS or JavaScript file replaced by that file."""
+    text = Path(__file__).with_name(name).read_text(encoding="utf-8")
+    return re.sub(r"/\* (\w+\.(?:css|js)) \*/", lambda comment: template(comment[1]), text)

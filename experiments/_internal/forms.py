@@ -214,7 +214,7 @@ def parse_pair(record: Record) -> Row:
 
 
 def parse_example(record: Record, need_response: bool = True) -> Row:
-    """A prompt and its reference response, from any form in docs/data.md. Of a pair, that is the chosen one."""
+    """A prompt and its reference response, from any form in docs/reference.md. Of a pair, that is the chosen one."""
     record = flatten(record)
     if "reference_response" in record:
         response = re.sub(r"(<\|\w+\|>|</s>)$", "", text_in(record, "reference_response"))

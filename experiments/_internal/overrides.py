@@ -27,7 +27,7 @@ def with_inputs(
 ) -> Preset:
     preset = replace(preset, gold=gold or preset.gold)
     if model:
-        preset = replace(preset, model=model, ensemble_model="")
+        preset = replace(preset, model=model, ensemble_model="", step_seconds={})
     for stage in READ_THE_DATASET:
         options = dict(getattr(preset, stage))
         if dataset:

@@ -58,12 +58,6 @@ _CURVES = [
     ("curves", "win_rate", "Win rate, sampled", "How often a response beats the reference."),
     ("curves", "proxy_accuracy", "Proxy accuracy", "How often the proxy agrees with the gold."),
 ]
-_HEAD = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>What RL did</title>
-<style>STYLE</style>
-<h1>What RL did</h1>"""
 _TERMS = (
     "<p>The <i>proxy</i> is the reward model or function that RL trains on, and its score is the reward. The "
     "<i>gold</i> is an optional second judge that stands for what people want, and is never used in RL.</p>"
@@ -370,7 +364,7 @@ def write(
             texts.insert(0, "A trial trains for two steps on short responses, so expect warnings such as these.")
     command = html.escape(compare_command(path.parent))
     parts = [
-        _HEAD.replace("STYLE", Path(__file__).with_name("page.css").read_text(encoding="utf-8")),
+        files.template("page.html"),
         f'{_UNVOTED}<h2>Which model is best</h2><p class="answer">{html.escape(_first_choice(runs))}</p>{_UNVOTED}',
         _AFTER_PEOPLE,
         f"<p>A reward cannot choose between models. <code>{command}</code> writes a blind ballot for you.</p>",

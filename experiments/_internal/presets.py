@@ -35,6 +35,7 @@ class Preset:
     is_cut_short: bool = False  # responses are meant to stop at max_new_tokens, so that is no cause for a warning
     user_set: frozenset[tuple[str, str]] = frozenset()  # the part and name of each flag that came from --set
     num_kept: int = 0  # steps that an RL run keeps unless the user says otherwise, if the disk has room
+    step_seconds: dict[str, float] = field(default_factory=dict)  # the paper's, on 8 H100s, by method
     new_pairs: str = ""  # a second round of labels, for a fresh proxy to learn from beside the old pairs
 
 
@@ -215,3 +216,6 @@ PRESETS = {
     "alpaca-qwen-1.5b": paper("alpaca", QWEN("1.5B"), QWEN("0.5B"), SKYWORK, tokens=128, beta=0.01, q=0.5, steps=500),
     "alpaca-qwen-3b": paper("alpaca", QWEN("3B"), QWEN("1.5B"), JUDGE, tokens=128, beta=0.1, q=0.25, steps=500),
 }
+_TIMED = ("drgrpo", "uwo", "bspo", "advpo", "signcert")
+PRESETS["tldr-pythia-1b"].step_seconds = dict(zip(_TIMED, (7.54, 7.48, 9.92, 10.93, 7.47), strict=True))
+PRESETS["tldr-qwen-1.5b"].step_seconds = dict(zip(_TIMED, (10.67, 10.76, 13.37, 16.32, 10.78), strict=True))

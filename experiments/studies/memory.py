@@ -1,4 +1,4 @@
-"""Print the table of docs/scaling.md: each preset's sizes and estimated peak memory on some cards.
+"""Print the table of docs/reference.md: each preset's sizes and estimated peak memory on some cards.
 
     python -m experiments.studies.memory
 

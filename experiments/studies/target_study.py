@@ -2,9 +2,8 @@
 
     python -m experiments.studies.target_study
 
-It also repeats Dr.GRPO against SignCert at four times the batch, and tries the target on responses of 64 tokens. A
-policy is measured by one sampled response to each of 128 test openings, or 32 for the long responses. An interrupted
-study continues where it stopped.
+It also repeats Dr.GRPO against SignCert at four times the batch. A policy is measured by one sampled response to each
+of 128 test openings. An interrupted study continues where it stopped.
 """
 
 from dataclasses import dataclass, replace
@@ -13,10 +12,9 @@ from pathlib import Path
 import numpy as np
 import tyro
 
-from experiments import reviews_task
 from experiments._internal import files, running
+from experiments._internal.job import Job
 from experiments._internal.presets import REVIEWS, Options
-from experiments._internal.running import Job
 from experiments._internal.stages import require
 from experiments.pipeline import Plan
 from experiments.studies.measures import drop_resume_state, gain_at_equal_kl, interval, measure
@@ -34,8 +32,6 @@ _LARGE_BATCH = {
     "Dr.GRPO, target 0.7, 64 responses a step": ("drgrpo", _FOUR_TIMES),
     "SignCert, target 0.7, 64 responses a step": ("signcert", _FOUR_TIMES),
 }
-# The proxy has seen only 14 tokens, so the sentiment classifier is the reward here.
-_LONG = {"64 tokens, target 0.7": ("drgrpo", {"target_kl": 0.7, "max_new_tokens": 64, "max_steps": 30})}
 
 _Results = dict[str, dict[str, np.ndarray]]  # for each setting and measure, a value for each seed
 
@@ -51,37 +47,30 @@ class Args:
 
 
 def _evaluation(plan: Plan, folder: Path, policy: object, needs: list[Job], **flags: object) -> Job:
-    data = {"dataset": plan.folder / "task/test.jsonl", "split": "all", "temperature": 1.0}
+    data = {"dataset": plan.folder / "task/test.jsonl", "split": "all", "temperature": 1.0, "num_prompts": 128}
     options = {"policy": policy, "gold": REVIEWS.gold, **data, **REVIEWS.evaluation, **flags}
-    options["num_prompts"] = 128 if options["max_new_tokens"] == 14 else 32
     return Job("eval.py", folder / "eval", options, needs)
 
 
 def _plan_run(args: Args, index: int, method: str, flags: Options) -> Job:
     """The evaluation of one run, which needs the run."""
     seed = args.seeds[index]
-    length = flags.get("max_new_tokens", 14)
     shared = {"kl_in": "reward", "sample_every": 1000, "sample_prompts": 1, "seed": seed}
     preset = replace(REVIEWS, rl=REVIEWS.rl | shared | flags)
-    if length > 14:
-        preset.reward_model = f"{reviews_task.CLASSIFIER}:POSITIVE"
     plan = Plan(preset, args.output_dir, args.seeds[index % 2])
     run = plan.rl(method, preset.rl["kl_coef"], 0.4, preset.prefs["pairs_per_prompt"])
-    run.folder = run.folder.with_name(f"{run.folder.name}_{preset.rl['prompts_per_step']}x{length}_seed{seed}")
-    return _evaluation(plan, run.folder, run.folder, [run], max_new_tokens=length, seed=seed)
+    run.folder = run.folder.with_name(f"{run.folder.name}_{preset.rl['prompts_per_step']}x14_seed{seed}")
+    return _evaluation(plan, run.folder, run.folder, [run], seed=seed)
 
 
 def _plan(args: Args) -> list[tuple[str, Job]]:
     """Each evaluation with its title, seed by seed."""
     planned = []
     for index, seed in enumerate(args.seeds):
-        settings = _GRID | (_LARGE_BATCH if index < 3 else {}) | (_LONG if index == 0 else {})
+        settings = _GRID | (_LARGE_BATCH if index < 3 else {})
         planned += [(title, _plan_run(args, index, *setting)) for title, setting in settings.items()]
-        plan = Plan(REVIEWS, args.output_dir, seed)
-        for title, length in [("distilgpt2", 14), ("64 tokens, distilgpt2", 64)][: max(2 - index, 0)]:
-            folder = plan.folder / f"base-{length}"
-            planned.append((title, _evaluation(plan, folder, REVIEWS.model, plan.sft.needs, max_new_tokens=length)))
-    return planned
+    plan = Plan(REVIEWS, args.output_dir, args.seeds[0])
+    return [*planned, ("distilgpt2", _evaluation(plan, plan.folder / "base-14", REVIEWS.model, plan.sft.needs))]
 
 
 def _tables(results: _Results) -> str:

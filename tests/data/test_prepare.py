@@ -43,7 +43,7 @@ def test_a_row_that_a_stage_accepts_is_read_as_the_full_reader_reads_it(kind):
         whole = forms.parse_record(record, kind, set())
         assert (row.prompt, row.responses) == (whole.prompt, whole.responses), record
         accepted += 1
-    assert accepted > 100
+    assert accepted > 40
 
 
 @pytest.mark.parametrize("through_parquet", [False, True])

@@ -10,6 +10,7 @@ from support import (
     STAGES,
     TRAINERS,
     first_gradient,
+    make_tokenizer,
     plant_biases,
     read_json,
     read_jsonl,
@@ -17,12 +18,23 @@ from support import (
     shell,
     torchrun,
     weights,
+    write_jsonl,
 )
+
+from experiments._internal import sizing
+from experiments._internal.job import Job
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU and SIGNCERT_TEST_GPU=1")
 needs_vllm = pytest.mark.skipif(not importlib.util.find_spec("vllm"), reason="vLLM is not installed")
 RANKS = min(torch.cuda.device_count(), 2)
 WIDE = {"hidden_size": 256, "max_position_embeddings": 512}
+MEASURED = """
+import sys, torch
+sys.path.insert(0, {root!r})
+import grpo_signcert as rl
+rl.launch(rl.main, rl.Args, "")
+print("peak", torch.cuda.max_memory_allocated())
+"""
 
 
 def torch_engine(stage):
@@ -88,3 +100,28 @@ def test_bf16_with_tf32_has_the_float32_gradient_despite_large_biases(world, tmp
         shell([sys.executable, *world.command(stage, tmp_path / precision, precision=precision, **options)])
     error = relative_error(first_gradient(tmp_path / "bf16"), first_gradient(tmp_path / "fp32"))
     assert error < 0.05  # test_precision.py shows that unguarded bf16 is over 0.1
+
+
+def test_the_estimate_covers_a_step_of_a_model_of_pythia_1bs_shape(world, tmp_path):
+    """Run with -s to see the step time and the peak memory. The weights are random, so nothing is downloaded."""
+    shape = {"hidden_size": 2048, "num_hidden_layers": 16, "num_attention_heads": 8, "intermediate_size": 8192}
+    shape |= {"max_position_embeddings": 2048, "initializer_range": 0.02}
+    tokenizer = make_tokenizer()
+    tokenizer.add_tokens([f"<{index}>" for index in range(50_277 - len(tokenizer))])
+    models = {"policy": world.model("gpt_neox", False, tokenizer, **shape)}
+    models["reward_model"] = world.model("gpt_neox", True, tokenizer, reward_mean=0.0, **shape)
+    data = write_jsonl(tmp_path / "rows.jsonl", [{"prompt": f"{index}" + " cat" * 350} for index in range(64)])
+    flags = {**models, "max_prompt_tokens": 360, "max_new_tokens": 53, "prompts_per_step": 32, "group_size": 8}
+    flags |= {"max_steps": 4, "sample_every": 4, "learning_rate": 1e-6, "engine": "torch"}
+    script = tmp_path / "measured.py"
+    script.write_text(MEASURED.format(root=str(ROOT)))
+    printed = shell(
+        [sys.executable, script, *world.command("grpo_signcert", tmp_path / "out", dataset=data, **flags)[1:]]
+    )
+    peak = int(printed.rpartition("peak ")[2])
+    expected = sizing.peak(Job("grpo_signcert.py", tmp_path, flags), sizing.this_machine(1))
+    seconds = read_jsonl(tmp_path / "out/metrics.jsonl")[-1]["time_step"]
+    print(
+        f"{torch.cuda.get_device_name()}: {seconds:.1f} s a step, {peak / 1e9:.1f} GB, estimated {expected / 1e9:.1f} GB"
+    )
+    assert peak < expected

@@ -45,11 +45,6 @@ NOTES = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def fresh_choices(monkeypatch):
-    monkeypatch.setattr(rl, "NEEDS_FLOAT32", {})
-
-
 @pytest.fixture(scope="module")
 def biased(world):
     return plant_biases(world.model("gpt_neox"))

@@ -120,8 +120,7 @@ def test_a_ballot_is_voted_reloaded_saved_and_read_back(browser, world, tmp_path
         time.sleep(0.35)  # a quicker tap is half of a double one
         box = look(f"document.getElementById('{name}').getBoundingClientRect().toJSON()")
         assert box["height"] >= 44 and box["bottom"] <= 800
-        devtools("Input.dispatchTouchEvent", type="touchStart", touchPoints=[{"x": box["x"] + 9, "y": box["y"] + 9}])
-        devtools("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+        devtools("Input.synthesizeTapGesture", x=box["x"] + 9, y=box["y"] + 9, gestureSourceType="touch")
         wait_for(lambda: name == "save" or shown_count(browser) != before)
 
     turns = [{"role": "system", "content": f"{width}"}, {"role": "user", "content": MARKUP}]

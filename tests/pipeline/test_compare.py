@@ -290,6 +290,6 @@ def test_a_gold_votes_in_place_of_a_person(world, finished, server, tmp_path, mo
         monkeypatch.setenv(name, value)
     asked = []
     request = compare.evaluation.Judge.request
-    monkeypatch.setattr(compare.evaluation.Judge, "request", lambda j, q: asked.append(j.INSTRUCTIONS) or request(j, q))
+    monkeypatch.setattr(compare.evaluation.Judge, "request", lambda j, q: asked.append(j.instructions) or request(j, q))
     run("judge", gold="openai:judge", criteria="Prefer rhymes.")
     assert len(asked) >= 10 and all("Prefer rhymes." in text for text in asked)

@@ -16,7 +16,7 @@ from torch.distributed.run import get_args_parser
 
 import toy_bandit
 from experiments import demo_task, pipeline, plot
-from experiments._internal import presets
+from experiments._internal import methods, presets, runs
 
 
 def test_the_bandit_runs_alone_and_shows_the_papers_figure(tmp_path):
@@ -86,13 +86,13 @@ def test_presets_carry_the_papers_values(capsys, preset, model, gold, pairs, tok
 
 @pytest.mark.parametrize("preset", ["demo", "tldr-qwen-3b", "tldr-pythia-410m"])
 def test_every_method_parses(capsys, preset):
-    commands = parsed_commands(capsys, preset, "--methods", *pipeline.METHODS)
-    assert sum(hasattr(args, "method") for _, args in commands) == len(pipeline.METHODS)
+    commands = parsed_commands(capsys, preset, "--methods", *methods.ours())
+    assert sum(hasattr(args, "method") for _, args in commands) == len(methods.ours())
 
 
 def test_torchrun_passes_every_flag_on(capsys):
     """It refuses a script's flag that abbreviates two of its own, as --n would."""
-    for script, args in parsed_commands(capsys, "tldr-pythia-1b", "--methods", *pipeline.METHODS):
+    for script, args in parsed_commands(capsys, "tldr-pythia-1b", "--methods", *methods.ours()):
         flags = ["--" + name.replace("_", "-") for name in vars(args)]
         assert get_args_parser().parse_args([script, *flags]).training_script_args == flags
 
@@ -134,14 +134,23 @@ def test_the_pipeline_runs_skips_what_is_finished_and_stops_at_a_failure(tmp_pat
 def test_seeds_are_pooled_and_settings_are_kept_apart():
     def run(quantile, win_rate):
         settings = {"method": "signcert", "quantile": quantile, "kl_coef": "0.01", "group_size": "8"}
-        return plot.Run(settings, {"win_rate": win_rate, "win_rate_interval": [0.1, 0.9], "gold_reward": 1}, [])
+        return plot.Run(
+            settings, {"win_rate": win_rate, "win_rate_interval": [0.1, 0.9], "gold_reward": 1}, [], win_rate
+        )
 
     table = plot.win_rate_table(plot.group_runs([run("0.4", 0.4), run("0.4", 0.5), run("0.4", 0.6), run("0.1", 0.3)]))
     assert re.search(r"SignCert q=0.4 β=0.01 \| 3 +\| 50.0 ± 24.8 ", table) and "30.0 (10.0 to 90.0)" in table
-    assert plot.mean_interval([1, 2, 3, 4, 5]) == pytest.approx((3, 2.776 * 0.5**0.5), abs=0.01)
+    assert runs.mean_interval([1, 2, 3, 4, 5]) == pytest.approx((3, 2.776 * 0.5**0.5), abs=0.01)
 
 
 def test_the_readme_shows_the_method_as_it_is_in_the_source():
     source = (ROOT / "grpo_signcert.py").read_text()
     method = source.split("# ---- SignCert: begin ----")[1].split("# ---- SignCert: end ----")[0].strip()
     assert f"```python\n{method}\n```" in (ROOT / "README.md").read_text()
+
+
+def test_a_column_of_the_papers_table_states_its_gpu_hours(capsys):
+    words = "tldr-pythia-1b --methods drgrpo uwo bspo advpo signcert --seeds 0 1 2 --dry-run"
+    pipeline.main(tyro.cli(pipeline.Args, args=words.split()))
+    hours = 3 * 2000 * (7.54 + 7.48 + 9.92 + 10.93 + 7.47) * 8 / 3600
+    assert f"15 RL runs of its methods take {hours:.0f} H100 hours" in capsys.readouterr().err

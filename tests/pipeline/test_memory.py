@@ -134,7 +134,7 @@ def test_a_killed_check_says_so(tmp_path):
 
 
 def test_the_docs_table_is_the_functions():
-    assert memory._table() in (ROOT / "docs/scaling.md").read_text()
+    assert memory._table() in (ROOT / "docs/reference.md").read_text()
 
 
 @pytest.mark.parametrize("stage", TRAINERS)

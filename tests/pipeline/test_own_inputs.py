@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from support import TRAINERS, read_json, read_jsonl, weights, write_jsonl
 
 from experiments import pipeline
-from experiments._internal import checks, overrides
+from experiments._internal import checks
 from experiments._internal.health import Folder
 from experiments._internal.job import in_order
 
@@ -38,10 +38,10 @@ def run(world, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "command, scripts",
     [
-        ("--dataset PAIRS", "sft train_rm grpo_signcert grpo_signcert"),
-        ("--dataset PAIRS --no-sft", "train_rm grpo_signcert grpo_signcert"),
-        ("--dataset prompts.jsonl --preferences PAIRS", "train_rm grpo_signcert grpo_signcert"),
-        ("--dataset DATA --reward-model RM", "sft grpo_signcert grpo_signcert"),
+        ("--dataset PAIRS", "sft train_rm grpo_signcert"),
+        ("--dataset PAIRS --no-sft", "train_rm grpo_signcert"),
+        ("--dataset prompts.jsonl --preferences PAIRS", "train_rm grpo_signcert"),
+        ("--dataset DATA --reward-model RM", "sft grpo_signcert"),
         ("--dataset prompts.jsonl --reward-model mine.py:score", "grpo_signcert"),
         ("--dataset prompts.jsonl --reward-model RM --gold GOLD --methods ppo", "eval ppo eval"),
         ("--dataset PAIRS --preferences PAIRS --gold GOLD --methods drgrpo", "sft eval train_rm grpo_signcert eval"),
@@ -62,7 +62,7 @@ def test_each_situation_plans_its_stages(run, capsys, command, scripts):
         ("--dataset DATA --reward-model RM --methods uwo", "needs the proxy's pairs"),
         ("--dataset DATA --reward-model mine.py:score", "missing a required argument: 'level'"),
         ("--dataset DATA --gold mine.py:score", "missing a required argument: 'level'"),
-        ("--dataset PAIRS --quantiles 40", "--quantile must be between 0 and 1"),
+        ("--dataset PAIRS --methods signcert --quantiles 40", "--quantile must be between 0 and 1"),
         ("--dataset PAIRS --kl-coefs nan", "--kl-coef must be 0 or more"),
         ("--dataset PAIRS --target-kl 0", "--target-kl must be above 0"),
         ("--dataset PAIRS --seeds -1", "--seed must be 0 or more"),
@@ -109,8 +109,8 @@ def test_every_printed_remedy_is_accepted_and_the_cleanup_removes_only_resume_st
         args = pipeline._parse([*words, *shlex.split(remedy)])
         plan = in_order(pipeline.plan_sweep(args, pipeline.preset_for(args), args.output_dir))
         waiting = [job for job in plan if not job.finished()]  # which refuses a folder with other flags
-        checks.check_values(waiting, overrides.SCRIPTS)
-        checks.check_inputs(waiting, overrides.SCRIPTS)
+        checks.check_values(waiting)
+        checks.check_inputs(waiting)
         assert waiting, remedy
 
     before = set(root.rglob("*"))
@@ -121,7 +121,7 @@ def test_every_printed_remedy_is_accepted_and_the_cleanup_removes_only_resume_st
 
 @pytest.mark.slow
 def test_a_trial_of_pairs_reaches_its_page_and_another_rl_setting_reuses_the_proxy(run, capsys):
-    command = f"--dataset PAIRS --trial --workers 2 --set {' '.join(SMALL)} rl.max_steps=500"
+    command = f"--dataset PAIRS --trial --methods signcert --workers 2 --set {' '.join(SMALL)} rl.max_steps=500"
     run(command)
     printed, root = capsys.readouterr().out, Path("runs/custom/trial")
     policy = root / "seed-0/signcert_target0.7_quantile0.2"
@@ -129,7 +129,7 @@ def test_a_trial_of_pairs_reaches_its_page_and_another_rl_setting_reuses_the_pro
     assert len(read_jsonl(policy / "metrics.jsonl")) == 2 and "Advantage after" in (root / "report.html").read_text()
 
     run(f"{command} rl.learning_rate=0.01 rm.micro_batch_size=2")
-    assert "2 jobs to run, 3 already finished" in capsys.readouterr().out
+    assert "1 jobs to run, 3 already finished" in capsys.readouterr().out
     assert read_json(f"{policy}+learning_rate-0.01/args.json")["args"]["learning_rate"] == 0.01
     with pytest.raises(SystemExit, match="--learning-rate was 1e-05, and is now 0.5"):
         run(f"{command} sft.learning_rate=0.5")

@@ -262,7 +262,7 @@ def test_a_trained_reward_model_scores_the_same_everywhere(world, tmp_path):
     gold = evaluation.Gold(evaluation.Args(gold=str(tmp_path))).score(groups)
     torch.testing.assert_close(torch.tensor(gold), rewards)
 
-    snippet = (ROOT / "docs/stages.md").read_text().split("```python\n")[1].split("```")[0]
+    snippet = (ROOT / "docs/reference.md").read_text().split("```python\n")[1].split("```")[0]
     names = {}
     exec(snippet.replace("runs/rm", str(tmp_path)), names)
     [(ours, _)] = rl.RewardModel(str(tmp_path), rl.Args())([(names["prompt"], [names["response"]])])

@@ -62,7 +62,7 @@ def test_every_released_flag_has_its_default(released):
     names = [*STAGES, "toy_bandit", *(f"experiments.{name}" for name in TOOLS.split())]
     then, now = (json.loads(shell([sys.executable, "-c", DEFAULTS, *names], cwd=root)) for root in (released, ROOT))
     changed = {(name, flag) for name in then for flag in then[name] if now[name][flag] != then[name][flag]}
-    assert changed == {("experiments.validate_radius", "gold")}
+    assert changed == {("experiments.validate_radius", "gold"), ("experiments.export", "precision")}
 
 
 @last_release
@@ -73,7 +73,7 @@ def test_the_stages_give_the_released_samples_losses_and_gradients(world, releas
     for stage in ("train_rm", "sft", "grpo_signcert", "gen_prefs", "eval"):
         options = {"model" if stage in ("sft", "train_rm") else "policy": policy, "max_prompt_tokens": 24}
         options |= {"max_steps": 1, "max_grad_norm": 0} if stage in TRAINERS else {"gold": proxy, "num_prompts": 4}
-        options |= {"reward_model": proxy} if stage == "grpo_signcert" else {}
+        options |= {"reward_model": proxy, "sample_prompts": 2} if stage == "grpo_signcert" else {}
         old, new = tmp_path / "old" / stage, tmp_path / "new" / stage
         launched = Launched(world.command(stage, old, released, **options))
         world.run(stage, new, **options)

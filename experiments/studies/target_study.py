@@ -66,7 +66,7 @@ def _plan_run(args: Args, index: int, method: str, flags: Options) -> Job:
 def _plan(args: Args) -> list[tuple[str, Job]]:
     """Each evaluation with its title, seed by seed."""
     planned = []
-    for index, seed in enumerate(args.seeds):
+    for index in range(len(args.seeds)):
         settings = _GRID | (_LARGE_BATCH if index < 3 else {})
         planned += [(title, _plan_run(args, index, *setting)) for title, setting in settings.items()]
     plan = Plan(REVIEWS, args.output_dir, args.seeds[0])

@@ -121,7 +121,5 @@ def test_the_estimate_covers_a_step_of_a_model_of_pythia_1bs_shape(world, tmp_pa
     peak = int(printed.rpartition("peak ")[2])
     expected = sizing.peak(Job("grpo_signcert.py", tmp_path, flags), sizing.this_machine(1))
     seconds = read_jsonl(tmp_path / "out/metrics.jsonl")[-1]["time_step"]
-    print(
-        f"{torch.cuda.get_device_name()}: {seconds:.1f} s a step, {peak / 1e9:.1f} GB, estimated {expected / 1e9:.1f} GB"
-    )
+    print(f"a step takes {seconds:.1f} s and {peak / 1e9:.1f} GB, estimated {expected / 1e9:.1f} GB")
     assert peak < expected

@@ -1,5 +1,6 @@
 """The files in examples/, and the code in the docs."""
 
+import re
 import sys
 from types import SimpleNamespace
 
@@ -18,7 +19,7 @@ from support import (
 
 import grpo_signcert as rl
 from examples import gold, gradient_regularisation, ranks
-from experiments._internal import forms
+from experiments._internal import forms, methods
 
 
 def test_the_example_gold_and_converter(tmp_path):
@@ -79,3 +80,11 @@ def test_gradient_regularisation_is_the_same_on_two_ranks(world, tmp_path):
         options = {"penalty": 0.1, "max_steps": 1, "environment": {"PYTHONPATH": str(ROOT)}}
         world.run("examples/gradient_regularisation", tmp_path / str(count), count, **options)
     assert relative_error(first_gradient(tmp_path / "2"), first_gradient(tmp_path / "1")) < 1e-3
+
+
+def test_the_methods_use_only_the_stated_interface():
+    stated = set(re.findall(r"`(\w+)`", (ROOT / "docs/reference.md").read_text().split("\n## Python")[1]))
+    assert all(hasattr(rl, name) for name in stated)
+    scripts = {ROOT / method.script for method in methods.ours().values()} - {ROOT / "grpo_signcert.py"}
+    for path in [*scripts, ROOT / "experiments/trl_trainer.py", *ROOT.glob("examples/*.py")]:
+        assert set(re.findall(r"\brl\.(\w+)\b(?!=)", path.read_text())) <= stated, path

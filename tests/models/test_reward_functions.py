@@ -139,6 +139,6 @@ def test_flat_rewards_and_a_repeated_flag_are_named_and_our_metrics_stay_ours(wo
     assert launched.wait() == [0] and "no advantage" in launched.output and "--extra-reward adds" in launched.output
     last = read_jsonl(tmp_path / "out/metrics.jsonl")[-1]
     assert (last["reward"], last["function_reward"], last["mine"]) == (1, -7, 2)
-    documented = (ROOT / "docs/metrics.md").read_text().split("## `grpo_signcert.py`")[1].split("\n## ")[0]
+    documented = (ROOT / "docs/reference.md").read_text().split("| RL's key")[1].split("\n\n")[0]
     names = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| `[^|]*", documented)))
     assert all(re.fullmatch(rl.OUR_METRICS, name) for name in {*names, *last} - {"function_reward", "mine"})

@@ -117,7 +117,7 @@ def _save_adapter(args: Args, links: list[Link], base: str, folder: Path, tokeni
     adapted = with_adapter(model, _load(base), ranks)
     config = adapted.peft_config["default"]
     adapted.save_pretrained(folder, save_embedding_layers=False)
-    config.base_model_name_or_path = hub_id(base)  # a local base has no name that others could load
+    config.base_model_name_or_path = hub_id(base) or _relative_name(base)
     config.inference_mode = True
     config.save_pretrained(folder)
     model.generation_config.save_pretrained(folder)
@@ -136,9 +136,15 @@ def _save_adapter(args: Args, links: list[Link], base: str, folder: Path, tokeni
     return [finding, *_adapter_notes(config, model.generation_config.eos_token_id)]
 
 
+def _relative_name(base: str) -> str:
+    """For a local base. It cannot be taken for a Hub id, and shows nothing above the folder that we are in."""
+    path = Path(base).resolve()
+    return f"./{path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path.name}"
+
+
 def _adapter_notes(config: Any, stop_ids: list[int]) -> list[str]:
     """peft and vLLM both take their end tokens from the base, which may not end a turn where this model does."""
-    base = config.base_model_name_or_path
+    base = None if config.base_model_name_or_path.startswith("./") else config.base_model_name_or_path
     loading = [
         "Load it like this, with the tokenizer and the end tokens of this folder."
         + ("" if base else " The base model is not on the Hub, so `BASE` is the path of your own copy."),

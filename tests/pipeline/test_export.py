@@ -66,7 +66,7 @@ def test_an_adapter_holds_two_stages_of_lora_and_a_fitted_end_token(world, tmp_p
     code = {"BASE": base, "THIS_FOLDER": str(tmp_path / "out")}
     exec(card.split("```python")[1].split("```")[0], code)
     assert code["model"].generation_config.eos_token_id == load(tmp_path / "rl").generation_config.eos_token_id
-    assert read_json(tmp_path / "out/adapter_config.json")["base_model_name_or_path"] is None
+    assert read_json(tmp_path / "out/adapter_config.json")["base_model_name_or_path"] == f"./{Path(base).name}"
     shutil.rmtree(base)
     with pytest.raises(SystemExit, match="name it with --base"):
         export.main(export.Args(str(tmp_path / "rl"), tmp_path / "out", adapter=True))

@@ -183,6 +183,6 @@ def test_an_export_and_an_adapter_of_two_stages_are_served_as_their_cards_say(wo
     for name, models, share in (("whole", [], 1e-3), ("adapter", [base], 0.1)):
         export.main(export.Args(str(tmp_path / "rl"), tmp_path / name, adapter=name == "adapter"))
         printed = shell([sys.executable, "-c", SERVED, *models, tmp_path / name])
-        found = torch.tensor(json.loads(re.search(r"found (.*)", printed)[1]))
+        found = torch.tensor(json.loads(re.search(r"(?m)^found (\[.*)", printed)[1]))
         assert (found - trained).norm() < share * (start - trained).norm()
     assert "--max-lora-rank 32" in (tmp_path / "adapter/README.md").read_text()

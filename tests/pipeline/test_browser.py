@@ -120,8 +120,15 @@ def test_a_ballot_is_voted_reloaded_saved_and_read_back(browser, world, tmp_path
         time.sleep(0.35)  # a quicker tap is half of a double one
         box = look(f"document.getElementById('{name}').getBoundingClientRect().toJSON()")
         assert box["height"] >= 44 and box["bottom"] <= 800
-        devtools("Input.synthesizeTapGesture", x=box["x"] + 9, y=box["y"] + 9, gestureSourceType="touch")
-        wait_for(lambda: name == "save" or shown_count(browser) != before)
+        for _ in range(5):  # on a busy machine the two events can be so far apart that they are a long press
+            point = {"x": box["x"] + box["width"] / 2, "y": box["y"] + 9}
+            devtools("Input.dispatchTouchEvent", type="touchStart", touchPoints=[point])
+            devtools("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+            for _ in range(40):
+                if name == "save" or shown_count(browser) != before:
+                    return
+                time.sleep(0.1)
+        pytest.fail(f"a tap on {name} does nothing")
 
     turns = [{"role": "system", "content": f"{width}"}, {"role": "user", "content": MARKUP}]
     data = write_jsonl(tmp_path / "chats.jsonl", [{"prompt": turns}])

@@ -38,6 +38,18 @@ def test_a_short_response_is_charged_as_if_it_had_the_first_steps_size():
     assert logprobs.grad.tolist() == [4 * (charge - 3.25) for charge in (8, 3, 1, 1)]
 
 
+def test_a_reward_that_asks_for_brevity_still_gets_it(world, tmp_path):
+    (tmp_path / "brief.py").write_text(
+        "def score(completion_ids, **rest):\n    return [-len(i) for i in completion_ids]\n"
+    )
+    options = {"policy": world.model("gpt_neox", eos_token_id=list(range(1, 30))), "max_new_tokens": 16}
+    options |= {"reward_model": f"{tmp_path}/brief.py:score", "method": "drgrpo", "learning_rate": 5e-3}
+    options |= {"max_steps": 40, "group_size": 8, "micro_batch_size": 3, "sample_every": 40}
+    world.run("grpo_signcert", tmp_path / "out", target_kl=0.7, **options)
+    lengths = [step["length"] for step in read_jsonl(tmp_path / "out/metrics.jsonl")]
+    assert fmean(lengths[-10:]) < 0.6 * fmean(lengths[:3])
+
+
 @pytest.mark.parametrize("scale", [100, 0.01])
 def test_the_kl_settles_at_the_target_whatever_the_rewards_scale(world, tmp_path, scale):
     (tmp_path / "reward.py").write_text(

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Container, Iterator
 from contextlib import suppress
@@ -138,7 +139,7 @@ def _table(path: Path) -> tuple[list[str], _Rows]:
 
 
 def _name(text: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", text.lower()))
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).lower()))  # a Mac spells ë in two parts
 
 
 def _voter_of(path: Path) -> str:

@@ -64,6 +64,7 @@ if rl.DEVICE.type == "cpu":  # on CUDA, sleeping clears the cache as well
             sync_engine=lambda: calls.append("sync") or sync(),
         ),
         patch.multiple(sampler.engine, sleep=sleep, wake_up=lambda: calls.append("wake")),
+        patch.object(sampler.engine.llm_engine, "is_sleeping", lambda: calls[-1:] == ["sleep 2"]),
     ):
         assert sample() == sample() == sample() == sample()
     assert calls == ["sync", "sleep 2", "wake", "sync", "sleep 2", "wake", "sync", "sync"]

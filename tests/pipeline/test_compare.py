@@ -13,7 +13,7 @@ from support import read_json, read_jsonl, write_jsonl
 
 import train_rm
 from experiments import compare, pipeline
-from experiments._internal import forms, merge_pairs
+from experiments._internal import ballot, forms, merge_pairs
 from experiments._internal.ballot import Ledger, write_ballot
 from experiments._internal.ranking import Result, plan_pairs, rank, verdict
 from experiments.studies.ship_study import share_shipped
@@ -293,3 +293,7 @@ def test_a_gold_votes_in_place_of_a_person(world, finished, server, tmp_path, mo
     monkeypatch.setattr(compare.evaluation.Judge, "request", lambda j, q: asked.append(j.instructions) or request(j, q))
     run("judge", gold="openai:judge", criteria="Prefer rhymes.")
     assert len(asked) >= 10 and all("Prefer rhymes." in text for text in asked)
+
+
+def test_a_name_is_one_voter_however_its_accents_are_spelt():
+    assert ballot._name("Zoe\u0308") == ballot._name("ZO\u00cb") != ballot._name("Zoe")

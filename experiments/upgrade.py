@@ -149,10 +149,15 @@ def upgrade(folder: Path) -> Path | None:
 
 def main(args: Args) -> None:
     require(args.folder.is_dir(), f"there is no folder {args.folder}")
-    for folder in find_folders(args.folder):
-        upgrade(folder)
     for config in sorted(args.folder.rglob("config.json")):  # a reward model may have been copied without its args.json
         upgrade_reward_model(config.parent)
+    refusals = []
+    for folder in find_folders(args.folder):
+        try:
+            upgrade(folder)
+        except SystemExit as refusal:  # its data may be gone, which must not hold up the others
+            refusals.append(f"{folder}: {str(refusal).removeprefix('error: ')}")
+    require(not refusals, "\n".join(["the models open, but these runs cannot train further:", *refusals]))
     print(f"{args.folder} is up to date")
 
 

@@ -12,11 +12,9 @@ from __future__ import annotations
 
 import asyncio
 import atexit
-import bz2
 import csv
 import gc
 import glob
-import gzip
 import hashlib
 import importlib.metadata
 import importlib.util
@@ -24,7 +22,6 @@ import inspect
 import io
 import itertools
 import json
-import lzma
 import math
 import os
 import re
@@ -51,7 +48,7 @@ from urllib.request import urlopen
 
 import datasets
 import filelock
-import fsspec
+import fsspec.compression
 import numpy as np
 import pyarrow.parquet
 import torch
@@ -70,7 +67,7 @@ class Args:
     # Input and output
     policy: str | None = None  # The model to evaluate: a folder or Hub id. With no --run-dir either, runs/grpo.
     run_dir: Path | None = None  # An output folder of RL, whose samples.jsonl is scored into curves.jsonl.
-    dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A Hub id, folder, glob, file or URL.
+    dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A Hub id, folder, file or URL.
     split: str = "validation"  # validation is the held-out part; all is the whole of a file that no stage trained on.
     convert: str | None = None  # FILE.py:FUNCTION that turns a record into a row, a list of rows, or None.
     gold: str = "Skywork/Skywork-Reward-Llama-3.1-8B-v0.2"  # MODEL, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION.
@@ -88,7 +85,7 @@ class Args:
     overwrite: bool = False  # Replace what an earlier run left in --output-dir.
 
     # The machine
-    micro_batch_size: int = 16  # Prompts per forward pass. Changes memory and speed, not the result.
+    micro_batch_size: int = 16  # Prompts sampled, and texts scored, at once. Changes memory, not the result.
     judge_concurrency: int = 64  # Requests in flight to an openai: judge, shared out among the ranks.
     engine: Literal["auto", "vllm", "torch"] = "auto"  # auto takes vLLM when it is installed and there is a GPU.
     vllm_memory: float = 0.3  # Share of each GPU's memory that vLLM holds while it samples.
@@ -376,7 +373,7 @@ def explained(context: str, remedy: str = "") -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        cause = " ".join(str(error).split("\n")[:2]).strip() or type(error).__name__
         raise SystemExit(f"error: {context}: {cause}" + (remedy and f". {remedy}")) from None
 
 
@@ -475,20 +472,12 @@ def hash_file(path: Path) -> str:
 
 def model_files(name: str) -> list[Path]:
     """The files that decide what a checkpoint computes. Those of a Hub id are fetched into the usual cache."""
+    others = ["config.json", "generation_config.json", "tokenizer*", "vocab.*", "*_tokens*.json", "*.jinja"]
     for weights in ("model*.safetensors", "pytorch_model*.bin"):
-        wanted = [
-            weights,
-            "config.json",
-            "generation_config.json",
-            "tokenizer*",
-            "vocab.*",
-            "*_tokens*.json",
-            "*.jinja",
-        ]
-        folder = Path(name if os.path.isdir(name) else snapshot_download(name, allow_patterns=wanted))
+        folder = Path(name if os.path.isdir(name) else snapshot_download(name, allow_patterns=[weights, *others]))
         if any(folder.glob(weights)):
             break
-    return [path for pattern in wanted for path in sorted(folder.glob(pattern)) if path.is_file()]
+    return [path for path in matching(folder, [weights, *others]) if path.is_file()]
 
 
 def python_files(script: Path) -> list[Path]:
@@ -497,9 +486,8 @@ def python_files(script: Path) -> list[Path]:
     for path in found:
         imports = re.findall(r"^\s*(?:from|import) .*", path.read_text(errors="replace"), re.MULTILINE)
         for word in re.findall(r"\w+", " ".join(imports).replace("grpo_signcert", "")):  # a release may change that
-            found += [
-                other for other in matching(script.parent, [f"{word}.py", f"{word}/**/*.py"]) if other not in found
-            ]
+            named = matching(script.parent, [f"{word}.py", f"{word}/**/*.py"])
+            found += [other for other in named if other not in found]
     return found
 
 
@@ -528,9 +516,10 @@ def sole_writer(folder: Path) -> Iterator[None]:
         require(False, f"another run is writing to {folder}; wait for it, or choose another --output-dir")
     except (OSError, NotImplementedError):
         say(f"warning: {folder} cannot be locked, so a second run in it would not be refused")
-    with ExitStack() as held:
-        held.callback(lock.release)
+    try:
         yield
+    finally:
+        lock.release()
 
 
 def describe_run(args: Args, data: Iterable[Any], sources: dict[str, str]) -> Record:
@@ -580,9 +569,7 @@ def check_same_run(args: Args, earlier: Record, record: Record, saved: list[Path
 
 
 @contextmanager
-def open_output(
-    args: Args, data: Iterable[Any], results: list[str], progress: list[str], **more: Any
-) -> Iterator[None]:
+def open_output(args: Args, data: Iterable, results: list[str], progress: list[str], **more: Any) -> Iterator[None]:
     """Hold the folder, and write args.json. Refuse to lose `results`, or to continue `progress` from other inputs.
 
     Both are globs, and the first result marks a finished run. `more` names further models that the run reads.
@@ -593,7 +580,7 @@ def open_output(
     sources = {name: source for name, source in named.items() if source}
     written = matching(folder, results + progress)
     at_risk = {path.resolve() for path in (folder, aside, *aside.rglob("*"), *written)}
-    for source in itertools.chain(sources.values(), *data_files(args.dataset).values()):
+    for source in (*sources.values(), args.dataset):
         require(Path(source).resolve() not in at_risk, f"{source} is an input; choose another --output-dir")
     earlier = first_record(folder / "args.json")
     is_ours = earlier.get("stage") == Path(__file__).stem if earlier else not written
@@ -639,19 +626,7 @@ def open_output(
 # ---- Reading files ----
 
 SIZE_LIMIT = 2**33  # bytes in one file
-DATA_FILE = re.compile(r"\.(jsonl?|ndjson|parquet|[ct]sv|xlsx?|ods)(\.\w+)?$|\.(gz|bz2|xz|zst)$", re.IGNORECASE)
-NOT_DATA = re.compile(r"(^|/)(\.|__)|(^|/)(dataset_infos?|config|args|summary)\.json$")
 SPLIT_WORDS = {"train": "train(ing)?", "validation": "validation|valid|val|dev", "test": "test(ing)?|eval(uation)?"}
-
-
-class WrittenFloat(float):
-    """A JSON number that still reads as it was written, where it serves as text: 1.50 stays "1.50"."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-
-    def __str__(self) -> str:
-        return self.text
 
 
 def column_name(name: str) -> str:
@@ -667,7 +642,7 @@ def up_to(limit: int, parts: Iterable[Any], size: Callable[[Any], int] = len) ->
     for part in parts:
         total += size(part)
         if total > limit:
-            raise ValueError(f"it holds over {limit >> 20} MB, the limit for such a file; unpack or split it")
+            raise OSError(f"it holds over {limit >> 20} MB, the limit for such a file; unpack or split it")
         yield part
 
 
@@ -699,22 +674,25 @@ def read_csv(source: str, text: str) -> Records:
             yield place, dict(zip(header, cells, strict=True))
 
 
+def expect(condition: object, finding: str) -> None:
+    """For data that experiments/prepare_data.py may be able to make standard. load_rows adds its command."""
+    if not condition:
+        raise ValueError(finding)
+
+
 def read_json(source: str, text: str) -> Records:
-    """A row on each line, a list of rows, or an object around such a list."""
-    lines = [(f"{source}, line {number}", line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    if len(lines) > 1 and re.match(r"\s*\[|\s*{\s*\n|.*[\[{]\s*\n", text):  # one document over many lines
-        lines = [(source, text)]
-    for place, line in lines:
-        with explained(f"{place} is not valid JSON"):
-            value = json.loads(line, parse_float=WrittenFloat)
-        if len(lines) == 1 and isinstance(value, dict) and not KNOWN_COLUMNS.intersection(map(column_name, value)):
-            lists = [key for key, rows in value.items() if type(rows) is list and rows and type(rows[0]) is dict]
-            require(len(lists) < 2, f"{source} holds the lists {lists}; save one list of rows to a file")
-            value = value[lists[0]] if lists else value
-        yield from numbered(source, value) if len(lines) == 1 and isinstance(value, list) else [(place, value)]
+    """A row on each line, or a list of rows."""
+    expect(not re.match(r"\s*{(.*[\[{])?\s*\n", text), f"{source} is one JSON object, and not a list of rows")
+    is_list = text.lstrip().startswith("[")
+    for number, line in enumerate([text] if is_list else text.split("\n"), 1):
+        place = source if is_list else f"{source}, line {number}"
+        if line.strip():
+            with explained(f"{place} is not valid JSON"):
+                value = json.loads(line)
+            yield from numbered(source, value) if is_list else [(place, value)]
 
 
-def read_file(source: str) -> Records:
+def read_file(source: str, read_json: Callable[[str, str], Records] = read_json) -> Records:
     """`datasets` would guess types, so that "007" and "NA" change, and it names no line."""
     say(f"reading {source}")
     name = Path(source.partition("?")[0] if "://" in source else source).name.lower()
@@ -722,10 +700,9 @@ def read_file(source: str) -> Records:
         with urlopen(source, timeout=60) if re.match("https?://", source) else fsspec.open(source) as file:
             content = b"".join(up_to(SIZE_LIMIT, iter(partial(file.read, 2**24), b"")))
         limit = min(max(100 * len(content), 2**28), SIZE_LIMIT)  # or a small packed file could fill the memory
-        if name.endswith((".gz", ".bz2", ".xz", ".zst")):
-            openers: Record = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-            zstd = partial(pyarrow.CompressedInputStream, compression="zstd")
-            file = openers.get(Path(name).suffix, zstd)(io.BytesIO(content))
+        if packing := {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zst": "zstd"}.get(Path(name).suffix):
+            unpack = fsspec.compression.compr.get(packing, lambda file, mode: pyarrow.input_stream(file, packing))
+            file = unpack(io.BytesIO(content), mode="rb")
             content = b"".join(up_to(limit, iter(partial(file.read, 2**24), b"")))
         if content.startswith(b"PAR1"):
             parts = up_to(limit, pyarrow.parquet.ParquetFile(io.BytesIO(content)).iter_batches(64), sys.getsizeof)
@@ -743,10 +720,6 @@ def read_file(source: str) -> Records:
     yield from read_json(source, text) if is_json else read_csv(source, text)
 
 
-def read_files(paths: Iterable[Any]) -> Records:
-    return (record for path in paths for record in read_file(str(path)))
-
-
 def prepared(source: str) -> Record:
     """What experiments/prepare_data.py noted in this folder, if it made it."""
     return first_record(Path(source, ".prepared.json"))
@@ -758,39 +731,28 @@ def split_kind(name: str) -> str | None:
     return kinds[0] if kinds else None
 
 
-def data_files(source: str) -> dict[str, list[str]]:
-    """The files of a folder or a glob, by split. A file whose name gives no split is for training."""
-    if "://" in source or os.path.isfile(source):
-        return {"train": [source]}
-    if prepared(source):
-        return {split: [f"{source}/{split}.jsonl"] for split in prepared(source)["splits"]}
-    root = source if os.path.isdir(source) else os.path.dirname(re.split(r"[*?\[]", source)[0])
-    paths = glob.glob(f"{glob.escape(source)}/**" if root == source else source, recursive=True)
-    splits = defaultdict(list)
-    for path in sorted(filter(os.path.isfile, paths)):
-        name = os.path.relpath(path, root or ".")
-        if not NOT_DATA.search(name) and (root != source or DATA_FILE.search(name)):
-            shard = re.match(r"data/(\w+)-\d{5}-of-\d{5}", name)  # as the Hub names them
-            splits[shard[1] if shard else split_kind(name) or "train"].append(path)
-    is_one = len(splits) == 1 and root != source  # a glob, like one file, is for training whatever its name
-    return {"train" if is_one else split: files for split, files in splits.items()}
-
-
 def read_splits(source: str) -> dict[str, Records]:
+    """From a file or URL, a folder of files such as train.jsonl, a save_to_disk folder, or a Hub id."""
     require_earlier_stage(source)
-    exists = os.path.exists(source)
-    is_saved = any(os.path.isfile(f"{source}/{name}") for name in ("state.json", "dataset_dict.json"))
-    card = Path(source, "README.md")
-    if not (is_saved or os.path.isfile(card) and b"\nconfigs:" in card.read_bytes()) and data_files(source):
-        return {split: read_files(paths) for split, paths in data_files(source).items()}
-    require(exists or not DATA_FILE.search(source), f"cannot read {source}: there is no such file")
-    name, _, configuration = (source, "", "") if exists else source.partition(":")
-    with loading(name, "To pick a configuration, pass --dataset ID:CONFIGURATION"):
-        builder = None if is_saved else datasets.load_dataset_builder(name, configuration or None)
-        if builder and builder.name == "csv":
-            download = datasets.DownloadManager().download_and_extract
-            return {str(split): read_files(download(list(urls))) for split, urls in builder.config.data_files.items()}
-        loaded = datasets.load_from_disk(source) if is_saved else datasets.load_dataset(name, configuration or None)
+    if "://" in source or os.path.isfile(source):
+        return {"train": read_file(source)}
+    if prepared(source):
+        return {split: read_file(f"{source}/{split}.jsonl") for split in prepared(source)["splits"]}
+    name = source if os.path.exists(source) else source.partition(":")[0]  # ID:CONFIGURATION picks one
+    files = list(Path(name).glob("[!.]*"))
+    if {"state.json", "dataset_dict.json"} & {path.name for path in files}:
+        with loading(name):
+            loaded = datasets.load_from_disk(name)
+    elif files or glob.glob(name, recursive=True):
+        tables = {path.stem: read_file(str(path)) for path in files if path.stem in SPLIT_WORDS and path.is_file()}
+        expect(files and len(tables) == len(files), f"{source} is not one file, nor a folder of SPLIT.jsonl")
+        return tables
+    else:
+        require(not name.endswith((".jsonl", ".json", ".csv", ".parquet")), f"there is no file {name}")
+        with loading(name):
+            is_csv = datasets.load_dataset_builder(*source.split(":")).name == "csv"
+            loaded = None if is_csv else datasets.load_dataset(*source.split(":"))
+        expect(not is_csv, f"{source} is in CSV files, whose types `datasets` would guess")
     splits = loaded if isinstance(loaded, dict) else {"train": loaded}
     return {split: numbered(f"{source}, split {split}", records) for split, records in splits.items()}
 
@@ -802,18 +764,13 @@ def require_earlier_stage(name: str) -> None:
 
 
 @contextmanager
-def loading(name: str, remedy: str = "") -> Iterator[None]:
+def loading(name: str) -> Iterator[None]:
     """Explain a failure to load a folder or Hub id. A mistyped path is not the Hub's fault."""
     missing = f"there is no file or folder {name} (in {Path.cwd()})"
     exists = Path(name).exists()
     require(exists or re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name), missing)
-    try:
+    with explained(f"cannot load {name}" if exists else f"{missing}, and loading it from the Hub failed"):
         yield
-    except Exception as error:
-        require(exists or not (isinstance(error, OSError) and os.path.isdir(os.path.dirname(name))), missing)
-        context = f"cannot load {name}" if exists else f"{missing}, and loading that id from the Hub failed"
-        cause = " ".join(str(error).strip().split("\n")[:2])
-        raise SystemExit(f"error: {context}: {cause} {remedy if 'Config' in cause else ''}".strip()) from None
 
 
 def load_function(source: str, option: str) -> Callable[..., Any]:
@@ -843,8 +800,7 @@ PROMPTS = {"prompt", "post", "instruction", "question", "query", "problem", "inp
 OTHER_COLUMNS = """system system_prompt history context input tools conversation conversations summaries output_1
     reference_response preferred_output chosen_response response_chosen""".split()  # noqa: SIM905
 KNOWN_COLUMNS = {*RESPONSES, *PROMPTS, *OTHER_COLUMNS, "messages", "chosen", "rejected"}
-ROLES = "system|user|assistant|tool"
-ANY_ROLE = f"(?i:{ROLES}|human|gpt|bot|model|ai|observation|function_call)"
+ANY_ROLE = "(?i:system|user|assistant|tool|human|gpt|bot|model|ai|observation|function_call)"
 CHAT_IN_TEXT = re.compile(rf"""(?s)\s*\[\s*\{{(?=.*["'](role|from)["']: ?["']{ANY_ROLE}["']).*(content|value|text)""")
 MESSAGE_FIELDS = ("tool_calls", "tool_call_id", "reasoning_content", "reasoning", "thinking", "tools")
 
@@ -863,15 +819,6 @@ class Reply(str):
     extras: Record
 
 
-class OtherForm(ValueError):
-    """A row that experiments/prepare_data.py can make standard."""
-
-
-def require_standard(condition: object, finding: str) -> None:
-    if not condition:
-        raise OtherForm(finding)
-
-
 def as_chat(prompt: Prompt) -> list[Record]:
     return [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
 
@@ -883,111 +830,89 @@ def as_reply(message: Record) -> Reply:
 
 
 def parse_message(message: Record) -> Record:
-    role = str(message.get("role"))
+    role = message.get("role")
     names = [*MESSAGE_FIELDS, "chat_template_kwargs", *(["name"] if role == "tool" else [])]
     extras = {name: message[name] for name in names if message.get(name)}
-    content = "" if extras and message.get("content") is None else message.get("content")
-    is_usual = message.get("role") and (re.fullmatch(ROLES, role) or not re.fullmatch(ANY_ROLE, role))
-    is_usual = is_usual and isinstance(content, str) and not any(map(message.get, ("function_call", "value", "text")))
+    content: Any = "" if extras and message.get("content") is None else message.get("content")
+    has_role = role in ("system", "user", "assistant", "tool") or (role and not re.fullmatch(ANY_ROLE, role))
+    has_text = isinstance(content, str) and not any(map(message.get, ("function_call", "value", "text")))
     arguments = [call.get("function", {}).get("arguments") for call in extras.get("tool_calls", [])]
-    require_standard(is_usual and str not in map(type, arguments), f"it has the message {message!r:.80}")
-    return {"role": role, "content": str(content).encode().decode(), **extras}
+    expect(has_role and has_text and str not in map(type, arguments), f"it has the message {message!r:.80}")
+    return {"role": role, "content": content.encode().decode(), **extras}
 
 
 def take(row: Record, column: str) -> Any:
     """Remove a column from the row, and give it as text or as messages."""
-    if column not in row:
-        raise ValueError(f"no column {column!r} with a value; --convert FILE.py:FUNCTION reads other forms")
+    expect(column in row, f"no column {column!r} with a value; --convert FILE.py:FUNCTION reads any form")
     value = row.pop(column)
-    if type(value) in (str, int, WrittenFloat):
-        require_standard(
-            row.get("as_written") or not CHAT_IN_TEXT.match(str(value)), f"{column!r} is a chat in JSON or Python text"
-        )
+    if type(value) in (str, int):
+        expect(row["as_written"] or not CHAT_IN_TEXT.match(str(value)), f"{column!r} is a chat in JSON or Python text")
         return str(value).encode().decode()  # refuses half a surrogate pair, as the tokenizer would later
-    messages = [value] if isinstance(value, dict) else value
-    if not (isinstance(messages, list) and messages and all(isinstance(message, dict) for message in messages)):
-        raise ValueError(f"{column!r} must be text, not {value!r:.60}; --convert FILE.py:FUNCTION reads other forms")
-    require_standard(messages[-1].get("weight") != 0, "its last message has weight 0")
-    return list(map(parse_message, messages))
+    expect(isinstance(value, list) and set(map(type, value)) == {dict}, f"{column!r} is neither text nor messages")
+    expect(value[-1].get("weight") != 0, "its last message has weight 0")
+    return list(map(parse_message, value))
 
 
-def take_prompt(row: Record) -> Prompt | None:
-    if "prompt" in row:
-        return take(row, "prompt")
-    if "post" in row:
+def take_prompt(row: Record) -> Prompt:
+    """The paper's two datasets get their templates, and their usual response comes first among RESPONSES."""
+    if "prompt" not in row and "post" in row:
         subreddit, title, post = (take(row, column) for column in ("subreddit", "title", "post"))
+        row |= {"response": " " + take(row, "summary")} if row.keys() & RESPONSES else {}
         return f"SUBREDDIT: r/{subreddit}\n\nTITLE: {title}\n\nPOST: {post}\n\nTL;DR:"
-    if "instruction" in row:
-        require_standard("subreddit" not in row and type(row.get("input", "")) is str, "it is no row of Alpaca's")
+    if "prompt" not in row and "instruction" in row and "subreddit" not in row:
         instruction, given = take(row, "instruction"), row.pop("input", "")
-        require_standard(isinstance(instruction, str), "its instruction is a chat")
+        row |= {"response": row.pop("output")} if "output" in row else {}
         section = f"### Input:\n{given}\n\n" if given.strip() else ""
-        return f"### Instruction:\n{instruction}\n\n{section}### Response:\n" if section or instruction.strip() else ""
-    require_standard(not row.keys() & PROMPTS, f"its prompt is in {sorted(row.keys() & PROMPTS)}")
-    return None
+        return f"### Instruction:\n{instruction}\n\n{section}### Response:\n" if instruction.strip() or section else ""
+    is_in_the_sides = isinstance(row.get("chosen"), list) and len(row["chosen"]) > 1 and not row.keys() & PROMPTS
+    return [] if is_in_the_sides else take(row, "prompt")
 
 
 def take_row(row: Record, kind: str) -> Row:
     """A standard row, for a stage that needs a "prompt", an "example" with its response, or a "pair"."""
-    usual = [] if "prompt" in row else ["summary"] if "post" in row else ["output"] if "instruction" in row else []
-    space = " " if "subreddit" in row and "prompt" not in row else ""
-    column = next((name for name in (*usual, *RESPONSES) if name in row), None)
-    is_pair = kind == "pair" or (not column and "chosen" in row and "rejected" in row)
-    sides: list[Any] = []
-    if "messages" in row and not (kind == "pair" and isinstance(row.get("chosen"), list)):
+    if "messages" in row and kind != "pair":
         chat = take(row, "messages")
-        require_standard(isinstance(chat, list), "its messages are text")
-        if kind != "pair" and chat[-1]["role"] == "assistant":
+        if chat[-1]["role"] == "assistant":
             return Row(chat[:-1], [as_reply(chat[-1])])
-        require_standard(
-            not (column or is_pair or isinstance(row.get("label"), str)), "its response is apart from its messages"
-        )
-        prompt = chat
-    else:
-        prompt = take_prompt(row)
-        require_standard(prompt is not None or not isinstance(row.get("chosen"), str), "its sides hold the prompt")
-        column = column or ("label" if isinstance(row.get("label"), str) else "completion" if kind == "example" else "")
-        names = ["chosen", "rejected"] if is_pair else [column] if column else []
-        sides = [take(row, name) for name in names] if prompt is not None or "chosen" in row else take(row, "prompt")
+        expect(kind == "prompt" and not row.keys() & {*RESPONSES, "chosen"}, "its last message is not the assistant's")
+        return Row(chat, [])
 
+    is_templated = "prompt" not in row
+    prompt = take_prompt(row)
+    columns = [name for name in RESPONSES if name in row][:1]
+    is_pair = kind == "pair" or ("chosen" in row and not columns)
+    columns = ["chosen", "rejected"] if is_pair else columns or (["completion"] if kind == "example" else [])
+    sides = [take(row, column) for column in columns]
+    turns = sides[0][:-1] if sides and isinstance(sides[0], list) else []  # that come before the reply
+    expect(turns or "messages" not in row, "its responses are apart from its messages")
     if all(isinstance(side, str) for side in sides):
-        responses = [side if is_pair else space + side for side in sides]
-    elif all(
-        isinstance(side, list) and side[:-1] == sides[0][:-1] and side[-1]["role"] == "assistant" for side in sides
-    ):
-        opening, turns = as_chat(prompt or []), sides[0][:-1]
-        require_standard(not usual and (turns or "messages" not in row), "its response is a chat apart from its prompt")
-        is_repeated = turns[: len(opening)] == opening or (is_pair and turns and isinstance(prompt, str))
-        prompt, responses = turns if is_repeated else opening + turns, [as_reply(side[-1]) for side in sides]
-    else:
-        require_standard(is_pair or kind == "example", "its completion does not end with the assistant")
-        raise ValueError("a response must end with the assistant's message, and two sides may differ only in that one")
-    if kind == "example" and not responses:
-        raise ValueError("the last message must be the assistant's")
-    return Row(prompt or "", responses if kind == "pair" else responses[:1])
+        return Row(prompt, sides)
+    are_alike = all(isinstance(side, list) and side[:-1] == turns and side[-1]["role"] == "assistant" for side in sides)
+    expect(are_alike and not (is_templated and prompt), "its responses are chats that do not fit its prompt")
+    opening = as_chat(prompt)
+    is_repeated = is_pair and turns and (isinstance(prompt, str) or turns[: len(opening)] == opening)
+    return Row(turns if is_repeated else opening + turns, [as_reply(side[-1]) for side in sides])
 
 
 def parse_row(record: Record, kind: str, tokenizer: Tokenizer, unused: set[str]) -> Row:
     """Refuses a row that it would read only in part. Adds the columns that do not bear on it to `unused`."""
     rest = {column_name(name): value for name, value in record.items() if value is not None}
     rest["as_written"] = rest.get("as_written") or list(record)[3:] == ["chosen_score", "rejected_score"]
-    for name, marks in (("label", ["false"]), ("weight", ["0", "0.0"])):
-        require_standard(str(rest.get(name)).strip().lower() not in marks, f"its {name} is {rest.get(name)}")
-    try:
-        row = take_row(rest, kind)
-        for name in ("tools", "chat_template_kwargs") if row.prompt and isinstance(row.prompt, list) else ():
-            value = json.loads(rest.pop(name) or "[]") if isinstance(rest.get(name), str) else rest.pop(name, None)
-            row.prompt[-1] |= {name: value} if value else {}  # type: ignore[index, operator]
-    finally:  # it is the better account of a missing column, too
-        for name in OTHER_COLUMNS:
-            require_standard(str(rest.get(name, "")).strip() in ("", "[]"), f"it has the column {name!r}")
-    if not (row.prompt.strip() if isinstance(row.prompt, str) else row.prompt):
-        raise ValueError("the prompt is empty")
-    require_standard(rest["as_written"] or not has_markers(tokenizer, row), "it holds the markers of a chat template")
+    expect(str(rest.get("label")).strip().lower() != "false", "its label is false")
+    expect(str(rest.get("weight")).strip() not in ("0", "0.0"), "its weight is 0")
+    row: Any = take_row(rest, kind)
+    expect(row.responses or not isinstance(rest.get("label"), str), "its label may be its response")
+    expect(row.prompt.strip() if isinstance(row.prompt, str) else row.prompt, "the prompt is empty")
+    for name in ("tools", "chat_template_kwargs") if isinstance(row.prompt, list) else ():
+        value = json.loads(rest.pop(name) or "[]") if isinstance(rest.get(name), str) else rest.pop(name, None)
+        row.prompt[-1] |= {name: value} if value else {}
+    for name in OTHER_COLUMNS:
+        expect(str(rest.get(name, "")).strip() in ("", "[]"), f"it has the column {name!r}")
+    expect(rest["as_written"] or not has_markers(tokenizer, row), "it holds the markers of a chat template")
     unused.update(rest)
     if "plain_prompt" in rest and not tokenizer.chat_template:  # prepare_data.py made this chat from text columns
         row.prompt = rest["plain_prompt"]
-    return replace(row, columns=record.get("source_columns", record))
+    return Row(row.prompt, row.responses[: 2 if kind == "pair" else 1], columns=record.get("source_columns", record))
 
 
 def converted(records: Records, name: str, convert: str | None) -> Records:
@@ -1000,10 +925,9 @@ def converted(records: Records, name: str, convert: str | None) -> Records:
             results = (list(result) or [None]) if isinstance(result, list | tuple | Iterator) else [result]
         for row in results:
             num_dropped += row is None
-            require(
-                isinstance(row, dict) or (convert and row is None), f"{place}: a row must be an object with columns"
-            )
-            yield from [(place, row)] if row is not None else []
+            if row is not None or not convert:
+                require(isinstance(row, dict), f"{place}: a row must be an object with columns")
+                yield place, row
     if num_dropped:
         say(f"dropped {num_dropped} {name} rows: --convert gave None")
 
@@ -1054,31 +978,29 @@ def split_rows(source: str, tables: Record, split: str, parse: Any, with_test: b
 
 
 def load_rows(args: Args, tokenizer: Tokenizer, kind: str) -> tuple[list[Row], list[Row]]:
-    """The rows of --split and the held-out ones. Another form of row is refused, with the command that prepares it."""
-    folder = f"{args.output_dir.resolve()}-data"
-    words = ["--dataset", args.dataset, "--split", args.split, "--model", tokenizer.name_or_path]
-    words += [*(["--convert", args.convert] if args.convert else []), *(["--pairs"] if kind == "pair" else [])]
-    command = tool("prepare_data.py", *words, "--output-dir", folder)
-    remedy = f"Pass --dataset {shlex.quote(folder)}, and no --convert, after this: {command}"
+    """The rows of --split and the held-out ones. Other data is refused, with the command that prepares it."""
 
     def parse(records: Records, name: str) -> list[Row]:
         rows = []
         unused: set[str] = set()
-        present: dict[str, None] = {}
         for place, record in converted(records, name, args.convert):
-            present |= dict.fromkeys(record)
             try:
                 rows.append(parse_row(record, kind, tokenizer, unused))
-            except OtherForm as finding:
-                raise SystemExit(f"error: {place} is not a standard row: {finding}. {remedy}") from None
-            except Exception as error:
-                raise SystemExit(f"error: {place}: {error}. Its columns are {list(record)}") from None
-        names = set(map(column_name, present))
-        say(f"{name}: columns used: {sorted(names - unused)}; not used: {sorted(names & unused)}")
+            except (ValueError, TypeError, AttributeError) as finding:
+                raise ValueError(f"{place} is not a standard row: {finding}. It has {list(record)}") from None
         blank = dict.fromkeys(column for row in rows for column in row.columns)
+        names = set(map(column_name, blank))
+        say(f"{name}: columns used: {sorted(names - unused)}; not used: {sorted(names & unused)}")
         return [replace(row, columns=blank | row.columns) for row in rows]
 
-    splits = split_rows(args.dataset, read_splits(args.dataset), args.split, parse)
+    try:
+        splits = split_rows(args.dataset, read_splits(args.dataset), args.split, parse)
+    except ValueError as finding:
+        folder = f"{args.output_dir.resolve()}-data"
+        words = ["--dataset", args.dataset, "--split", args.split, "--model", tokenizer.name_or_path]
+        words += [*(["--convert", args.convert] if args.convert else []), *(["--pairs"] if kind == "pair" else [])]
+        remedy = f"Unless that is a fault, pass --dataset {shlex.quote(folder)}, and no --convert, after this"
+        require(False, f"{finding}. {remedy}: {tool('prepare_data.py', *words, '--output-dir', folder)}")
     return splits[args.split], splits["validation"]
 
 
@@ -1088,9 +1010,7 @@ def load_rows(args: Args, tokenizer: Tokenizer, kind: str) -> tuple[list[Row], l
 def load_config(name: str) -> Any:
     require_earlier_stage(name)
     files = set(os.listdir(name)) if os.path.isdir(name) else {"config.json"}
-    remedy = (
-        "merge it with peft's merge_and_unload() into a new folder or, if it is merged already, move adapter_* away"
-    )
+    remedy = "merge it with peft's merge_and_unload() into a new folder or, if it is merged, move adapter_* away"
     require("adapter_config.json" not in files, f"{name} is a LoRA adapter, or holds one; {remedy}")
     require("config.json" in files, f"{name} has no config.json: it is not a model, or its run has not finished")
     require({"model.safetensors", "model.safetensors.index.json"} - files, f"{name} has two sets of weights; keep one")
@@ -1112,11 +1032,8 @@ def load_tokenizer(name: str, num_tokens: int = 1, use: str = "score") -> Tokeni
         raise SystemExit(f"error: {name} is quantised; train the unquantised release, with --lora-rank to save memory")
     tokenizer.context = getattr(config.get_text_config(), "max_position_embeddings", None) or 2**30
     tokenizer.embedding_rows = getattr(config.get_text_config(), "vocab_size", math.inf)
-    excess = f"{name} has a context of {tokenizer.context} tokens, not {num_tokens}"
-    require(
-        num_tokens <= tokenizer.context,
-        f"{excess}; lower --max-prompt-tokens, --max-new-tokens or --max-response-tokens",
-    )
+    remedy = "lower --max-prompt-tokens, --max-new-tokens or --max-response-tokens"
+    require(num_tokens <= tokenizer.context, f"{name} has a context of {tokenizer.context}, not {num_tokens}; {remedy}")
     check_ids(tokenizer, [tokenizer.eos_token_id or 0])
     return tokenizer
 
@@ -1243,14 +1160,10 @@ def has_markers(tokenizer: Tokenizer, row: Row) -> bool:
     """Whether another tool has rendered this row. BOS, the chat template and the end token are ours to add."""
     frame = reply_frame(tokenizer)
     text = as_chat(row.prompt)[-1]["content"]
-    starts = (
-        tokenizer.bos_token or "\0",
-        "\0" if isinstance(row.prompt, str) else "[INST] ",
-    )  # Llama 2's is plain text
-    is_framed = any(
-        one.startswith(frame.header or "\0") or one.rstrip().endswith(frame.end_token) for one in row.responses
-    )
-    return is_framed or text.startswith(starts) or bool(tokenizer.chat_template and frame.end_token in text)
+    header = frame.header or "\0"
+    is_framed = any(one.startswith(header) or one.rstrip().endswith(frame.end_token) for one in row.responses)
+    is_rendered = text.startswith(tokenizer.bos_token or "\0") or (tokenizer.chat_template and frame.end_token in text)
+    return bool(is_framed or is_rendered or (isinstance(row.prompt, list) and text.startswith("[INST] ")))  # Llama 2
 
 
 def render_reply(tokenizer: Tokenizer, chat: list[Record], response: str, exact: bool) -> str:
@@ -1266,10 +1179,8 @@ def render_reply(tokenizer: Tokenizer, chat: list[Record], response: str, exact:
             say_once(f"warning: {template} leaves out a reply's {name}")
     if whole.startswith(prompt):
         return whole[len(prompt) :].rsplit(frame.end_token, 1)[0]
-    misfit = (
-        f"{template} ends a prompt with {frame.prefill or prompt[-30:]!r}, but not before the reply {response[:40]!r}"
-    )
-    require(not exact or (response.startswith(frame.prefill) and not extras), misfit)
+    misfit = f"ends a prompt with {frame.prefill or prompt[-30:]!r}, but not before the reply {response[:40]!r}"
+    require(not exact or (response.startswith(frame.prefill) and not extras), f"{template} {misfit}")
     return frame.opening + fence(tokenizer, response.removeprefix(frame.prefill)) + frame.closing
 
 
@@ -1536,138 +1447,6 @@ def backbone(model: Model) -> Model:
     return getattr(model.base_model, "language_model", model.base_model)
 
 
-def sdpa(*inputs: Any, **options: Any) -> tuple[Tensor, None]:
-    return transformers.AttentionInterface()["sdpa"](*inputs, **options)
-
-
-def route_attention(*inputs: Any, attend: Any = sdpa, **options: Any) -> tuple[Tensor, None]:
-    """Stands in for SDPA in a model's layers, so that a forward pass can bring its own attention, as `attend`."""
-    return attend(*inputs, **options)
-
-
-@lru_cache(maxsize=1)  # the layers share one, or each would keep its own for the backward pass
-def attention_bias(mask: Tensor, repeats: int, dtype: torch.dtype) -> Tensor:
-    """A mask [S, 1, T, L] as the kernel adds it: [S, 1, repeats * T, L]."""
-    aligned = F.pad(mask, (0, -mask.shape[-1] % 8))  # CUDA's kernel copies rows that do not start at a multiple of 8
-    bias = torch.where(aligned, 0.0, -math.inf).to(dtype).repeat(1, 1, repeats, 1)
-    return bias[..., : mask.shape[-1]]
-
-
-def block_attention(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, **options: Any) -> Tensor:
-    """From queries [S, H, T, d] to [S, T, H, d]. Without a mask it is causal."""
-    if mask is None:
-        return sdpa(module, query, key, value, None, **options)[0]
-    # With a mask, sdpa would copy the keys for each of the G heads that share them. One head of G * T queries does not.
-    stacked = query.unflatten(1, (key.shape[1], -1)).flatten(2, 3)
-    bias = attention_bias(mask, query.shape[1] // key.shape[1], value.dtype)
-    output = F.scaled_dot_product_attention(stacked, key, value, bias, scale=options.get("scaling"))
-    return output.reshape(*query.shape[:3], -1).transpose(1, 2)
-
-
-def shared_states(model: Model, groups: list[list[Tokens]], attention: Any = block_attention) -> tuple[Tensor, list]:
-    """Hidden states [N, D], and where each sequence's tokens are among them.
-
-    All tokens go through the model as one row with no padding, and the prefix that a group shares is there once.
-    Attention gathers two blocks from that row: the prefixes, and the rest of each sequence with all that it may see.
-    """
-    ids: Tokens = []
-    positions: list[int] = []
-
-    def place(tokens: Tokens, first_position: int) -> range:
-        ids.extend(tokens)
-        positions.extend(range(first_position, first_position + len(tokens)))
-        return range(len(ids) - len(tokens), len(ids))
-
-    prefixes, rests, wholes = [], [], []
-    for group in groups:
-        shared = len(os.path.commonprefix(group))  # type: ignore[arg-type]
-        prefixes.append(place(group[0][:shared], 0))
-        for sequence in group:
-            rests.append(place(sequence[shared:], shared))
-            wholes.append([*prefixes[-1], *rests[-1]])
-
-    position_ids = pad([positions])
-    prefix, rest, whole = (pad(places, -1) for places in (prefixes, rests, wholes))  # [B, P], [S, T], [S, L]
-    blocks: list[Any] = [(prefix, prefix, None)] if prefix.numel() else []  # queries, keys, mask; None is causal
-    if rest.shape[1] > prefix.shape[1]:  # a causal kernel skips half of L², which is then less work than T × L
-        blocks.append((whole, whole, None))
-    elif rest.numel():
-        visible = torch.arange(whole.shape[1], device=DEVICE) <= position_ids[0, rest][:, None, :, None]
-        blocks.append((rest, whole, visible))
-    asked = torch.cat([queries.flatten() for queries, _, _ in blocks]).cpu()
-    first_answer = np.unique(asked, return_index=True)[1][-len(ids) :]  # of each token; padding, -1, sorts first
-    answers = torch.from_numpy(first_answer).to(DEVICE)
-
-    def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, _: Any, **options: Any) -> tuple[Tensor, None]:
-        def take(heads: Tensor, index: Tensor) -> Tensor:  # [1, H, N, d] -> [rows, H, columns, d]
-            tokens = heads[0].transpose(0, 1).to(value.dtype).index_select(0, index.flatten().clamp(min=0))
-            return tokens.unflatten(0, index.shape).transpose(1, 2)
-
-        outputs = []
-        for queries, keys, mask in blocks:
-            inputs = take(query, queries), take(key, keys), take(value, keys)
-            outputs.append(attention(module, *inputs, mask, **options).flatten(0, 1))
-        return torch.cat(outputs).index_select(0, answers)[None], None
-
-    inputs = {"input_ids": pad([ids]), "position_ids": position_ids, "use_cache": False}
-    unused_mask = torch.ones(1, 1, 1, 1, dtype=torch.bool, device=DEVICE)  # or the model would build one of N²
-    return backbone(model)(**inputs, attention_mask=unused_mask, attend=attend).last_hidden_state[0], wholes
-
-
-def plain_states(model: Model, groups: list[list[Tokens]]) -> tuple[Tensor, list[list[int]]]:
-    """The same as shared_states, from a padded row for each sequence."""
-    sequences = list(itertools.chain(*groups))
-    mask = pad([1] * len(ids) for ids in sequences).bool()
-    states = backbone(model)(input_ids=pad(sequences), attention_mask=mask, use_cache=False).last_hidden_state
-    starts = range(0, mask.numel(), mask.shape[1])
-    return states.flatten(0, 1), [list(range(at, at + len(ids))) for at, ids in zip(starts, sequences, strict=True)]
-
-
-def try_shared_layout(model: Model) -> bool:
-    """Route the model's attention through us, and keep that if a small batch comes out as in the plain layout."""
-    config = model.config.get_text_config()
-    before = config._attn_implementation
-    experts = config._experts_implementation
-    config._experts_implementation = "eager"  # the fast kernels have no float64
-    transformers.AttentionInterface.register("routed", route_attention)
-    transformers.AttentionMaskInterface.register("routed", transformers.AttentionMaskInterface()["sdpa"])
-    groups = [[[1, 2, 2], [1, 2, 1, 1]], [[2, 1]]]
-    try:
-        layers = set(getattr(config, "layer_types", None) or []) - {"full_attention", "sliding_attention"}
-        require(not (layers or model._is_stateful) and before in ("sdpa", "routed"), "not all its layers use SDPA")
-        with torch.no_grad(), torch.autocast(DEVICE.type, enabled=False), Widened(torch.float64):
-            results = [plain_states(model, groups)]
-            config._attn_implementation = "routed"
-            results.append(shared_states(model, groups))
-        plain, shared = (states[list(itertools.chain(*places))] for states, places in results)
-        require((shared - plain).norm() < 1e-4 * plain.norm(), "the shared one changes its results")
-    except (Exception, SystemExit) as error:
-        say(f"{model.name_or_path}: plain layout, because " + str(error).removeprefix("error: ")[:200])
-        config._attn_implementation = before
-    config._experts_implementation = experts
-    return config._attn_implementation == "routed"
-
-
-def can_share_prompt(model: Model, length: int = 8) -> bool:
-    """Whether sequences of this length can take the shared layout. The first call tests the model, and says."""
-    window = getattr(model.config.get_text_config(), "sliding_window", None) or math.inf
-    if not hasattr(model, "shares_prompt"):
-        model.shares_prompt = try_shared_layout(model)
-        if model.shares_prompt:
-            limit = f", and the plain one beyond its window of {window} tokens" if window < math.inf else ""
-            say(f"{model.name_or_path}: shared-prompt layout{limit}")
-    return model.shares_prompt and length <= window
-
-
-def final_states(model: Model, groups: list[list[Tokens]], counts: Iterable[int]) -> Tensor:
-    """The last hidden states at the final counts[i] tokens of each sequence i, joined: [sum(counts), D]."""
-    longest = max(len(ids) for group in groups for ids in group)
-    layout = shared_states if can_share_prompt(model, longest) else plain_states
-    states, places = layout(model, groups)
-    wanted = [place for sequence, count in zip(places, counts, strict=False) for place in sequence[-count:]]
-    return states.index_select(0, torch.tensor(wanted, device=DEVICE))
-
-
 def to_logits(model: Model, states: Tensor) -> Tensor:
     logits = model.get_output_embeddings()(states).float()
     cap = getattr(model.config.get_text_config(), "final_logit_softcapping", None)
@@ -1688,73 +1467,34 @@ def map_by_length(function: Callable[..., Any], items: list[Any], lengths: list[
 
 
 class Decoder:
-    """Decodes n responses per prompt. Where the model allows, they share the prompt's keys and values."""
+    """Decodes n responses to each prompt, with transformers' own cache. `states` has a row for each running one."""
 
-    def __init__(self, model: Model, prompts: list[Sequence[int]], n: int, length: int) -> None:
+    def __init__(self, model: Model, prompts: list[Sequence[int]], n: int) -> None:
         self.model = model
-        self.length = length
-        self.shared = can_share_prompt(model, max(map(len, prompts)) + length)
-        self.width = n if self.shared else 1  # responses to a row of the cache
-        self.step = 0
-        self.cache: Any = {}
-        prompts = [prompt for prompt in prompts for _ in range(n // self.width)]
-        self.mask = pad(([1] * len(ids) for ids in prompts), side="right" if self.shared else "left").bool()  # [B, P]
-        positions = (self.mask.cumsum(1) - 1).clamp(min=0)
-        if self.shared:
-            states, places = shared_states(model, [[list(prompt)] for prompt in prompts], self.remember)
-            last_states = states[[place[-1] for place in places]]
-        else:
-            ids = pad(prompts, side="left")
-            output = backbone(model)(input_ids=ids, attention_mask=self.mask, position_ids=positions, use_cache=True)
-            require("past_key_values" in output, "the torch sampler needs a model with a key-value cache")
-            self.cache = output.past_key_values
-            last_states = output.last_hidden_state[:, -1]
-        self.states = last_states[:, None].repeat(1, self.width, 1)  # [B, width, D]
-        self.positions = positions[:, -1:].repeat_interleave(self.width, 0)  # [B * width, 1]
+        self.cache: Any = None
+        self.mask = pad(([1] * len(ids) for ids in prompts), side="left").bool()
+        self.feed(pad(prompts, side="left"))
+        self.keep(torch.arange(len(prompts), device=DEVICE).repeat_interleave(n))
 
-    def remember(self, module: Any, query: Tensor, key: Tensor, value: Tensor, mask: None, **options: Any) -> Tensor:
-        """Attention over the prompts. Keeps their keys and values, and makes room for those of the responses."""
-        prompt = [part.float().contiguous() for part in (key, value)]  # [B, H, P, d]
-        room = [part.new_zeros(*part.shape[:2], self.width, self.length, part.shape[-1]) for part in prompt]
-        self.cache[module] = (*prompt, *room)
-        return block_attention(module, query, key, value, mask, **options)
+    def feed(self, ids: Tensor) -> None:
+        positions = (self.mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
+        inputs = {"input_ids": ids, "attention_mask": self.mask, "position_ids": positions}
+        output = backbone(self.model)(**inputs, past_key_values=self.cache, use_cache=True)
+        require("past_key_values" in output, "the torch sampler needs a model with a key-value cache")
+        self.cache = output.past_key_values
+        self.states = output.last_hidden_state[:, -1]
 
-    @staticmethod
-    def attend(
-        module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor, *, shared_cache: Any, **options: Any
-    ) -> tuple[Tensor, None]:
-        """A new token [R, heads, 1, d] of each running response sees its prompt and its own response so far."""
-        cache, rows, columns, step = shared_cache
-        prompt_keys, prompt_values, keys, values = cache[module]
-        keys, values = (part[..., : step + 1, :] for part in (keys, values))  # [B, H, n, t, d]
-        keys[rows, :, columns, step] = key[:, :, 0].float()
-        values[rows, :, columns, step] = value[:, :, 0].float()
-        scaled = query[:, :, 0].float() * (options.get("scaling") or query.shape[-1] ** -0.5)
-        scaled = scaled.unflatten(1, (key.shape[1], -1))  # [R, H, G, d]: G heads share their keys
-        queries = scaled.new_zeros(*keys.shape[:3], *scaled.shape[2:])  # [B, H, n, G, d]
-        queries[rows, :, columns] = scaled
-        with torch.autocast(DEVICE.type, enabled=False):  # scores need float32
-            on_prompt = (queries.flatten(2, 3) @ prompt_keys.mT).where(mask, -math.inf)  # [B, H, n * G, P]
-            weights = torch.cat([on_prompt, (queries @ keys.mT).flatten(2, 3)], -1).softmax(-1)
-            output = weights[..., -step - 1 :].unflatten(2, queries.shape[2:4]) @ values
-            output += (weights[..., : -step - 1] @ prompt_values).view_as(output)
-        return output[rows, :, columns].flatten(1, 2)[:, None].to(value.dtype), None
+    def keep(self, rows: Tensor) -> None:
+        self.cache.reorder_cache(rows)
+        self.mask = self.mask[rows]
+        self.states = self.states[rows]
 
-    def advance(self, tokens: Tensor, running: Tensor | None = None) -> None:
-        """Feed a token [B * n] to each response. Only the states of those listed as `running` need be right after."""
-        self.positions = self.positions + 1
-        if running is None or not self.shared:
-            running = torch.arange(len(self.positions), device=DEVICE)
-        inputs: Record = {"input_ids": tokens.reshape(-1, 1)[running], "position_ids": self.positions[running]}
-        if self.shared:
-            inputs["shared_cache"] = (self.cache, running // self.width, running % self.width, self.step)
-            mask = self.mask[:, None, None]
-            output = backbone(self.model)(**inputs, attention_mask=mask, use_cache=False, attend=self.attend)
-        else:
-            self.mask = F.pad(self.mask, (0, 1), value=True)
-            output = backbone(self.model)(**inputs, attention_mask=self.mask, past_key_values=self.cache)
-        self.states.flatten(0, 1)[running] = output.last_hidden_state[:, 0]
-        self.step += 1
+    def advance(self, tokens: Tensor, goes_on: Tensor) -> None:
+        """From each running response's new token [R], and whether it has more to come."""
+        if not goes_on.all():
+            self.keep(goes_on.nonzero()[:, 0])
+        self.mask = F.pad(self.mask, (0, 1), value=True)
+        self.feed(tokens[goes_on, None])
 
 
 class Sampler:
@@ -1790,6 +1530,9 @@ class Sampler:
     def text(self, ids: Tokens, prompt: Prompt = "") -> str:
         return decode_reply(self.tokenizer, prompt, ids[:-1] if self.finished(ids) else ids)
 
+    def decoder(self, prompts: list[Sequence[int]], n: int) -> Any:
+        return Decoder(self.policy, prompts, n)
+
     def sample_torch(self, requests: list[tuple[Row, int]], n: int) -> list[list[Tokens]]:
         length = self.args.max_new_tokens
         draws = np.concatenate([np.random.default_rng(seed).random((n, length), np.float32) for _, seed in requests])
@@ -1797,19 +1540,20 @@ class Sampler:
         tokens = torch.full(uniform.shape, -1, device=DEVICE)
         running = torch.arange(len(tokens), device=DEVICE)
         stop_ids = torch.tensor(self.stop_ids, device=DEVICE)
-        decoder = Decoder(self.policy, [row.prompt_ids for row, _ in requests], n, length)
+        decoder = self.decoder([row.prompt_ids for row, _ in requests], n)
         for step in range(length):
-            logits = to_logits(self.policy, decoder.states.flatten(0, 1)[running])[:, : self.vocab_size]
+            logits = to_logits(self.policy, decoder.states)[:, : self.vocab_size]
             if self.args.temperature == 0:
                 picked = logits.argmax(-1)
             else:
                 cdf = (logits / self.args.temperature).softmax(-1).cumsum(-1)
                 picked = torch.searchsorted(cdf, uniform[running, step, None] * cdf[:, -1:], right=True)[:, 0]
-            tokens[running, step] = picked.clamp(max=self.vocab_size - 1)
-            running = running[~torch.isin(picked, stop_ids)]
+            tokens[running, step] = picked = picked.clamp(max=self.vocab_size - 1)
+            goes_on = ~torch.isin(picked, stop_ids)
+            running = running[goes_on]
             if len(running) == 0 or step == length - 1:
                 break
-            decoder.advance(tokens[:, step].clamp(min=0), running)
+            decoder.advance(picked, goes_on)
         return batches([[token for token in response if token >= 0] for response in tokens.tolist()], n)
 
     def start_engine(self, source: str = "", overrides: Record | None = None, **options: Any) -> None:
@@ -1874,8 +1618,8 @@ def close_engines() -> None:
 # ---- Reward models and functions ----
 
 
-class RewardModel:
-    """Any sequence classifier. Features h are the input of its last linear layer, so r = w·h + b."""
+class Classifier:
+    """Any sequence classifier as a reward. Features h are the input of its last linear layer, so r = w·h + b."""
 
     def __init__(self, name: str, args: Args, wait: bool = False) -> None:
         """`name` is MODEL, or MODEL:LABEL. With `wait`, it takes no GPU memory until it is first called."""
@@ -1911,8 +1655,6 @@ class RewardModel:
         self.mix = torch.tensor([1.0 if label in (other, "") else rivals / (len(labels) - 1) for other in labels])
         self.bias = 0.0 if self.head.bias is None else (self.mix @ self.head.bias.float()).item()
         self.bias -= getattr(config, "reward_mean", 0.0)
-        if self.is_decoder:
-            can_share_prompt(self.model)  # its own test must not run inside the probe
         if uses_bf16(args) and not getattr(config, "quantization_config", None):
             fit_precision(self.model, self.probe, "advantages")
             self.take_counts()
@@ -1926,17 +1668,15 @@ class RewardModel:
         return (self.mix.to(DEVICE)[:, None] * self.head.weight).sum(0)
 
     @torch.no_grad()
-    def probe(self) -> Tensor:
-        """A gold's centred scores, or what SignCert leaves of a proxy's advantages where all responses are alike."""
-        is_proxy = hasattr(self.args, "quantile")
-        prompt = "The ferry was due at ten." if is_proxy else "When did the ferry leave?"
+    def probe_group(self, prompt: str) -> tuple[Tensor, Tensor]:
+        """The centred rewards [K] and features [K, D] of some responses that are all alike."""
         endings = ["late", "early", "on time", "at noon", "without us", "in the rain", "half empty", "an hour ago"]
-        group = self.encode_group(prompt, [f" It left {ending}." for ending in endings])
-        features = self.features([group])[0].double()
+        features = self.plain_features(self.encode_group(prompt, [f" It left {end}." for end in endings])).double()
         centred = features - features.mean(0)
-        advantages = centred @ (self.mix.to(DEVICE).double() @ self.head.weight.double())
-        distance = centred.norm(dim=1).clamp(min=1e-30)
-        return advantages.abs() - (advantages.abs() / distance).quantile(0.4) * distance if is_proxy else advantages
+        return centred @ (self.mix.to(DEVICE).double() @ self.head.weight.double()), centred
+
+    def probe(self) -> Tensor:
+        return self.probe_group("When did the ferry leave?")[0]
 
     def encode(self, prompt: Prompt, response: str) -> dict[str, Tokens]:
         tokenizer = self.tokenizer
@@ -1949,11 +1689,8 @@ class RewardModel:
             reply = {"role": "assistant", "content": response.strip(), **getattr(response, "extras", {})}
             ids = encode_prompt(tokenizer, [*as_chat(prompt), reply], open_reply=False)
         elif self.format.get("encoded_apart"):
-            ids = (
-                tokenizer.encode(prompt, split_special_tokens=True)
-                if isinstance(prompt, str)
-                else encode_prompt(tokenizer, prompt)
-            )
+            is_text = isinstance(prompt, str)
+            ids = tokenizer.encode(prompt, split_special_tokens=True) if is_text else encode_prompt(tokenizer, prompt)
             ids = [*ids, *encode_text(tokenizer, response), tokenizer.eos_token_id]
         elif self.is_decoder:
             ids = encode_prompt(tokenizer, prompt) + encode_reply(tokenizer, prompt, response)
@@ -1990,18 +1727,23 @@ class RewardModel:
             response = response[: len(response) * self.context // length]
         return response
 
-    def features(self, groups: list[list[dict[str, Tokens]]]) -> Sequence[Tensor]:
+    def plain_features(self, texts: list[dict[str, Tokens]]) -> Tensor:
+        """[N, D], from a padded row for each text."""
         if self.is_decoder:
-            sequences = [[inputs["input_ids"] for inputs in group] for group in groups]
-            features = final_states(self.model, sequences, itertools.repeat(1))
-        else:
-            captured: list[Tensor] = []
-            batch = self.tokenizer.pad(list(itertools.chain(*groups)), padding_side="right", return_tensors="pt")
-            with self.head.register_forward_pre_hook(lambda _, inputs: captured.append(inputs[0])):
-                logits = self.model(**batch.to(DEVICE)).logits
-            features = captured[-1]
-            require(features.shape[:-1] == logits.shape[:-1], "the reward is not the output of a linear head")
-        return features.float().split([len(group) for group in groups])
+            mask = pad([1] * len(text["input_ids"]) for text in texts)
+            inputs = {"input_ids": pad(text["input_ids"] for text in texts), "attention_mask": mask.bool()}
+            states = backbone(self.model)(**inputs, use_cache=False).last_hidden_state
+            return states[range(len(texts)), mask.sum(1) - 1]
+        captured: list[Tensor] = []
+        with self.head.register_forward_pre_hook(lambda _, inputs: captured.append(inputs[0])):
+            output = self.model(**self.tokenizer.pad(texts, padding_side="right", return_tensors="pt").to(DEVICE))
+        require(captured[-1].shape[:-1] == output.logits.shape[:-1], "the reward is not the output of a linear head")
+        return captured[-1]
+
+    def features(self, groups: list[list[dict[str, Tokens]]]) -> Tensor:
+        texts = [text for group in groups for text in group]
+        lengths = [len(text["input_ids"]) for text in texts]
+        return torch.stack(map_by_length(self.plain_features, texts, lengths, self.args.micro_batch_size))
 
     def __call__(self, items: list[tuple[Prompt, list[str]]]) -> list[tuple[Tensor, Tensor]]:
         """Rewards [K] and features [K, D], on the CPU, for each prompt and its K responses."""
@@ -2009,9 +1751,8 @@ class RewardModel:
             freeze(self.model, self.args, keep=self.head)
             self.is_waiting = False
         groups = [self.encode_group(*item) for item in items]
-        lengths = [sum(len(inputs["input_ids"]) for inputs in group) for group in groups]
         with torch.no_grad(), autocast(self.args):
-            features = map_by_length(self.features, groups, lengths, self.args.micro_batch_size)
+            features = self.features(groups).float().split([len(group) for group in groups])
         return [(((h * self.weight).sum(-1) + self.bias).cpu(), h.to("cpu", copy=True)) for h in features]
 
     def take_counts(self) -> Counter[str]:
@@ -2209,7 +1950,7 @@ class Gold:
         self.args = args
         self.judge = Judge(args.gold.removeprefix("openai:"), args) if args.gold.startswith("openai:") else None
         # A model is built before vLLM patches any class, but kept off the GPU while the policy samples.
-        self.model = None if self.judge or is_function(args.gold) else RewardModel(args.gold, args, wait=True)
+        self.model = None if self.judge or is_function(args.gold) else Classifier(args.gold, args, wait=True)
         self.source: Any = self.judge or self.model or load_function(args.gold, "--gold")
 
     def score(self, groups: list[Record]) -> list[list[float]]:

@@ -75,13 +75,13 @@ def write_splits(folder: Path, splits: dict[str, list[rl.Row]], split: str, toke
 
 
 def main(args: Args) -> None:
-    sources = [Path(path).resolve() for paths in rl.data_files(args.dataset).values() for path in paths]
+    sources = [Path(path).resolve() for paths in forms.data_files(args.dataset).values() for path in paths]
     is_apart = all(path.parent != args.output_dir.resolve() for path in sources)
     is_apart = is_apart and not args.output_dir.resolve().is_relative_to(Path(args.dataset).resolve())
     require(is_apart, f"{args.output_dir} would mix with the files of {args.dataset}; choose another --output-dir")
     tokenizer = rl.load_tokenizer(args.model) if args.model else None
     parse = partial(forms.parse_records, kind="pair" if args.pairs else "prompt", convert=args.convert)
-    tables = rl.read_splits(args.dataset)
+    tables = forms.read_splits(args.dataset)
     splits = rl.split_rows(args.dataset, tables, args.split, parse, with_test=True)
     write_splits(args.output_dir, splits, args.split, tokenizer)
     sizes = ", ".join(f"{len(rows)} rows in {name}.jsonl" for name, rows in splits.items())

@@ -78,7 +78,7 @@ def shortened_by_first_rules(tokenizer: Any, row: rl.Row, limit: int) -> rl.Row:
 
 def splits_as_read(flags: Record, kind: str, rules: int) -> dict[str, list[rl.Row]]:
     """Rules 1 held a split out only if it was called validation."""
-    tables = rl.read_splits(flags["dataset"])
+    tables = forms.read_splits(flags["dataset"])
     if rules == 1:
         tables = {name: rows for name, rows in tables.items() if name in ("train", "validation", flags["split"])}
     parse = partial(forms.parse_records, kind=kind, convert=flags.get("convert"))

@@ -24,6 +24,7 @@ from torch import Tensor
 
 from experiments._internal import checks, forms
 from experiments._internal.stages import evaluation as stage
+from experiments._internal.stages import rl
 from experiments.radii import perturbed
 from grpo_signcert import certified_radius, group_advantages
 
@@ -102,7 +103,7 @@ def gold_advantages(args: Args, gold: stage.Gold, groups: list[stage.Record]) ->
     return group_advantages(scores)
 
 
-def measure(args: Args, proxy: stage.RewardModel, groups: list[stage.Record]) -> dict[str, Tensor]:
+def measure(args: Args, proxy: rl.RewardModel, groups: list[stage.Record]) -> dict[str, Tensor]:
     """The advantages, the two predictors and the two outcomes of noise, each [B, K]."""
     items = [(group["prompt"], group["responses"]) for group in groups]
 
@@ -192,7 +193,7 @@ def report(measured: dict[str, np.ndarray]) -> dict[str, Any]:
 def own_groups(args: Args) -> list[stage.Record]:
     """The user's completions by prompt, as many for each as the smallest group of two or more has."""
     groups: dict[int, stage.Record] = {}
-    for place, record in stage.converted(stage.read_file(args.completions or ""), "completions", args.convert):
+    for place, record in stage.converted(forms.read_file(args.completions or ""), "completions", args.convert):
         columns = {stage.column_name(name): value for name, value in record.items()}
         listed = columns.pop("completions", None) or columns.pop("responses", None)
         with stage.explained(place):
@@ -229,7 +230,8 @@ def main(args: Args) -> None:
         checks.agree(checks.of_pairs(num_pairs, args.max_prompt_tokens, args.max_new_tokens), args.max_requests)
     args.max_requests = None  # or a stopped run could not continue with another limit
     gold = stage.Gold(args) if args.gold else None
-    proxy = stage.RewardModel(args.reward_model, args, wait=True)
+    scoring = {name: getattr(args, name) for name in ("max_new_tokens", "micro_batch_size", "precision")}
+    proxy = rl.RewardModel(args.reward_model, rl.Args(**scoring), wait=True)
     progress = ["partial-sampling.jsonl", "partial-gold.jsonl"]
     data: list[Any] = groups or [row.prompt for row in rows]
     with stage.open_output(args, data, ["radius.json", "radius.png"], progress, policy=None if groups else args.policy):

@@ -145,7 +145,7 @@ def try_gold(name: str, source: Options | None = None, option: str = "--gold") -
             stage.require(judge.verdicts, f"the judge's reply to a simple question is unclear: {judge.unclear}")
     else:
         stage.require(not name.startswith("openai:"), "a judge gives no scores, so it can only be the --gold")
-        stage.RewardModel(name, stage.Args(max_new_tokens=1), wait=True)
+        stage.Classifier(name, stage.Args(max_new_tokens=1), wait=True)
 
 
 def _try_vllm(model: str, flags: Options) -> None:

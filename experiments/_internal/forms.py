@@ -1,19 +1,108 @@
-"""Every form of row in docs/reference.md, and its translation into a standard row."""
+"""Every form of data in docs/reference.md, and its translation into the standard rows."""
 
 import ast
+import glob
 import itertools
 import json
 import os
 import re
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
+
+import datasets
 
 from experiments._internal.stages import Record, explained, quietly, require, rl
 from grpo_signcert import Row, as_chat, as_reply
+
+# ---- Every source: folders, globs, wrapped JSON and CSV files on the Hub too ----
+
+DATA_FILE = re.compile(r"\.(jsonl?|ndjson|parquet|[ct]sv|xlsx?|ods)(\.\w+)?$|\.(gz|bz2|xz|zst)$", re.IGNORECASE)
+NOT_DATA = re.compile(r"(^|/)(\.|__)|(^|/)(dataset_infos?|config|args|summary)\.json$")
+
+
+class WrittenFloat(float):
+    """A JSON number that still reads as it was written, where it serves as text: 1.50 stays "1.50"."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def read_json(source: str, text: str) -> rl.Records:
+    """A row on each line, a list of rows, or an object around such a list."""
+    lines = [(f"{source}, line {number}", line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    if len(lines) > 1 and re.match(r"\s*\[|\s*{\s*\n|.*[\[{]\s*\n", text):  # one document over many lines
+        lines = [(source, text)]
+    for place, line in lines:
+        with explained(f"{place} is not valid JSON"):
+            value = json.loads(line, parse_float=WrittenFloat)
+        if (
+            len(lines) == 1
+            and isinstance(value, dict)
+            and not rl.KNOWN_COLUMNS.intersection(map(rl.column_name, value))
+        ):
+            lists = [key for key, rows in value.items() if type(rows) is list and rows and type(rows[0]) is dict]
+            require(len(lists) < 2, f"{source} holds the lists {lists}; save one list of rows to a file")
+            value = value[lists[0]] if lists else value
+        yield from rl.numbered(source, value) if len(lines) == 1 and isinstance(value, list) else [(place, value)]
+
+
+def read_file(source: str) -> rl.Records:
+    return rl.read_file(source, read_json)
+
+
+def read_files(paths: Iterable[Any]) -> rl.Records:
+    return (record for path in paths for record in read_file(str(path)))
+
+
+def data_files(source: str) -> dict[str, list[str]]:
+    """The files of a folder or a glob, by split. A file whose name gives no split is for training."""
+    if "://" in source or os.path.isfile(source):
+        return {"train": [source]}
+    if rl.prepared(source):
+        return {split: [f"{source}/{split}.jsonl"] for split in rl.prepared(source)["splits"]}
+    root = source if os.path.isdir(source) else os.path.dirname(re.split(r"[*?\[]", source)[0])
+    paths = glob.glob(f"{glob.escape(source)}/**" if root == source else source, recursive=True)
+    splits = defaultdict(list)
+    for path in sorted(filter(os.path.isfile, paths)):
+        name = os.path.relpath(path, root or ".")
+        if not NOT_DATA.search(name) and (root != source or DATA_FILE.search(name)):
+            shard = re.match(r"data/(\w+)-\d{5}-of-\d{5}", name)  # as the Hub names them
+            splits[shard[1] if shard else rl.split_kind(name) or "train"].append(path)
+    is_one = len(splits) == 1 and root != source  # a glob, like one file, is for training whatever its name
+    return {"train" if is_one else split: files for split, files in splits.items()}
+
+
+def read_splits(source: str) -> dict[str, rl.Records]:
+    exists = os.path.exists(source)
+    is_saved = any(os.path.isfile(f"{source}/{name}") for name in ("state.json", "dataset_dict.json"))
+    card = Path(source, "README.md")
+    if not (is_saved or os.path.isfile(card) and b"\nconfigs:" in card.read_bytes()) and data_files(source):
+        return {split: read_files(paths) for split, paths in data_files(source).items()}
+    require(exists or not DATA_FILE.search(source), f"cannot read {source}: there is no such file")
+    name, _, configuration = (source, "", "") if exists else source.partition(":")
+    remedy = "To pick a configuration, pass --dataset ID:CONFIGURATION"
+    with rl.loading(name):
+        try:
+            builder = None if is_saved else datasets.load_dataset_builder(name, configuration or None)
+        except ValueError as error:
+            raise SystemExit(f"error: cannot load {name}: {' '.join(str(error).splitlines()[:2])} {remedy}") from None
+        if builder and builder.name == "csv":
+            download = datasets.DownloadManager().download_and_extract
+            return {str(split): read_files(download(list(urls))) for split, urls in builder.config.data_files.items()}
+        loaded = datasets.load_from_disk(source) if is_saved else datasets.load_dataset(name, configuration or None)
+    splits = loaded if isinstance(loaded, dict) else {"train": loaded}
+    return {split: rl.numbered(f"{source}, split {split}", records) for split, records in splits.items()}
+
+
+# ---- Every form of row ----
 
 NAMES = {  # of each column. The first that a record has is used
     "messages": ("messages", "conversations", "conversation"),
@@ -60,7 +149,7 @@ def text_in(record: Record, column: str) -> str:
     value = record[column]
     if isinstance(value, list) and all(isinstance(part, dict) and part.get("type") == "text" for part in value):
         return "\n".join(text_in(part, find(part, "content")) for part in value)
-    if type(value) not in (str, int, rl.WrittenFloat):
+    if type(value) not in (str, int, WrittenFloat):
         raise ValueError(f"{column!r} must be text, not {value!r:.60}; --convert FILE.py:FUNCTION reads other forms")
     return str(value).encode().decode()  # refuses half a surrogate pair, as the tokenizer would later
 
@@ -388,7 +477,7 @@ def standard_record(row: Row, responses: dict[str, str], tokenizer: Any = None) 
 
 def load_rows(source: str, split: str, kind: str, convert: str | None = None) -> tuple[list[Row], list[Row]]:
     """The rows of a split, and the held-out ones. `kind` is prompt, example or pair."""
-    splits = rl.split_rows(source, rl.read_splits(source), split, partial(parse_records, kind=kind, convert=convert))
+    splits = rl.split_rows(source, read_splits(source), split, partial(parse_records, kind=kind, convert=convert))
     return splits[split], splits["validation"]
 
 
@@ -403,7 +492,7 @@ def encode_prompts(tokenizer: Any, rows: list[Row], limit: int) -> list[Any]:
 @quietly()
 def first_records(source: str, split: str, count: int) -> list[tuple[str, Record]]:
     """From the named split or, where the stages would hold that out themselves, from the training split."""
-    tables = rl.read_splits(source)
+    tables = read_splits(source)
     kinds = ["train"] if split in ("train", "all") else [rl.split_kind(split) or ""]
     kinds += ["train"] if kinds == ["validation"] else []
     names = [name for name in (split, *(rl.split_named(tables, kind, split) for kind in kinds)) if name in tables]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
-from experiments._internal import files
+from experiments._internal import files, forms
 from experiments._internal.presets import ForThisMachine, Options
 from experiments._internal.stages import (
     CHECKPOINTS,
@@ -278,7 +278,7 @@ def beside_earlier_runs(job: Job) -> Job:
 def dataset_files(source: str) -> list[Path]:
     if Path(source).is_file():
         return [Path(source)]
-    tables = [Path(path) for paths in rl.data_files(source).values() for path in paths]
+    tables = [Path(path) for paths in forms.data_files(source).values() for path in paths]
     return tables + sorted(Path(source).rglob("data-*.arrow"))
 
 

@@ -29,7 +29,7 @@ class Args:
 
 def main(args: Args) -> None:
     old, held_out = forms.load_rows(args.dataset, args.split, "pair", args.convert)
-    new = forms.parse_records(rl.read_file(args.new_pairs), args.new_pairs, "pair")
+    new = forms.parse_records(forms.read_file(args.new_pairs), args.new_pairs, "pair")
     rl.require(new, f"{args.new_pairs} holds no pairs")
     voted = {rl.prompt_key(row) for row in new}
     unseen = [row for row in held_out if rl.prompt_key(row) not in voted]

@@ -111,7 +111,7 @@ class _Rows:
 
 def _look_at(options: Options, dry_run: bool) -> _Rows:
     """A dry run fetches nothing, and works on a machine that lacks the data."""
-    if dry_run and not (Path(options["dataset"]).exists() or rl.data_files(options["dataset"])):
+    if dry_run and not (Path(options["dataset"]).exists() or forms.data_files(options["dataset"])):
         return _Rows()
     try:
         rows = first_rows(options)

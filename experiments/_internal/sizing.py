@@ -190,12 +190,13 @@ def peak(job: Job, machine: Machine, may_download: bool = False) -> float:
         sampling = max(flags.vllm_memory * machine.memory, engine_bytes(job, machine, may_download))
     else:
         prompts = min(8 * flags.micro_batch_size, flags.prompts_per_step) if is_rl else flags.micro_batch_size
-        tokens = prompts * (flags.max_prompt_tokens + group_size * flags.max_new_tokens)
+        copies = 1 if is_rl else group_size  # only RL's responses share their prompt's keys and values
+        tokens = prompts * (copies * flags.max_prompt_tokens + group_size * flags.max_new_tokens)
         casts = 0 if getattr(flags, "lora_rank", None) or number == 4 else 2 * model.rounded(True)
         sampling = 8 * tokens * model.layers * model.key_width + casts + layer
     scorer = model_of(job, "reward_model" if is_rl else "gold", may_download)
     if not is_rl:  # the gold takes the policy's place
-        scoring = scorer.frozen(number, False) + activations(scorer, flags, number, group_size, length)[1]
+        scoring = scorer.frozen(number, False) + activations(scorer, flags, number, 1, length)[1]
         return _ALLOWANCE + max(4 * model.parameters(True) + sampling, scoring)
 
     resident, update = _trainer(model, flags, number, machine.ranks, with_head=True)

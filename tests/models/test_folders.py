@@ -68,7 +68,7 @@ def test_the_start_models_other_files_reach_every_saved_model(world, tmp_path):
 def test_the_advice_on_an_adapter_suits_the_folder(world):
     folder = Path(world.model("llama"))
     (folder / "adapter_config.json").write_text("{}")
-    with pytest.raises(SystemExit, match="merged already, move adapter_"):
+    with pytest.raises(SystemExit, match="it is merged, move adapter_"):
         rl.load_tokenizer(str(folder), 1)
     (folder / "model.safetensors").rename(folder / "adapter_model.safetensors")
     with pytest.raises(SystemExit, match="holds one; merge it"):

@@ -29,9 +29,9 @@ def ragged():
     return rows, groups
 
 
-def make_sampler(world, folder, **changes):
+def make_sampler(world, folder, kind=rl.LiveSampler, **changes):
     policy = rl.load_policy(folder, world.tokenizer)
-    return rl.Sampler(rl.Args(**{"max_new_tokens": 8, **changes}), policy, world.tokenizer, batch_size=2)
+    return kind(rl.Args(**{"max_new_tokens": 8, **changes}), policy, world.tokenizer, batch_size=2)
 
 
 def count_tokens(model):
@@ -71,10 +71,10 @@ def test_pair_rewards_and_gradients_equal_the_plain_layout(world, family):
     assert relative_error(flat_gradient(model), flat_gradient(twin)) < 1e-4
 
 
-@families
-@pytest.mark.parametrize("temperature", [0.0, 0.6])
-def test_sampler_equals_decoding_without_a_cache(world, family, temperature):
-    sampler, (rows, _) = make_sampler(world, world.model(family), temperature=temperature), ragged()
+@pytest.mark.parametrize("family", [*SHARED, "gemma2", "qwen3_5", "bloom", "falcon_h1", "lfm2"])
+@pytest.mark.parametrize("kind, temperature", [(rl.Sampler, 0.6), (rl.LiveSampler, 0.6), (rl.LiveSampler, 0.0)])
+def test_sampler_equals_decoding_without_a_cache(world, family, kind, temperature):
+    sampler, (rows, _) = make_sampler(world, world.model(family), kind, temperature=temperature), ragged()
     sampler.stop_ids = list(range(40))  # so that responses end at different steps
     groups = sampler([(row, seed) for seed, row in enumerate(rows)], n=3)
     for seed, row in enumerate(rows):
@@ -141,17 +141,18 @@ def test_work_and_memory_grow_linearly_with_the_group(world, length):
         with torch.autograd.graph.saved_tensors_hooks(lambda t, kept=kept: kept.append(t.numel()) or t, lambda t: t):
             rl.final_states(model, [group], [1] * size)
         with torch.no_grad(), FlopCounterMode(display=False) as counter:
-            decoder = rl.Decoder(model, [[7] * 20], size, length)
+            decoder = rl.SharedDecoder(model, [[7] * 20], size, length)
             for _ in range(3):
-                decoder.advance(torch.arange(size))
+                decoder.advance(torch.arange(size), torch.ones(size, dtype=torch.bool))
         work.append(counter.get_total_flops())
         memory.append(sum(kept))
     assert work[2] - work[1] == work[1] - work[0] > 0
     assert memory[2] - memory[1] == memory[1] - memory[0] > 0
 
 
-def test_a_finished_response_is_not_decoded(world):
-    sampler = make_sampler(world, world.policy)
+@pytest.mark.parametrize("kind", [rl.Sampler, rl.LiveSampler])
+def test_a_finished_response_is_not_decoded(world, kind):
+    sampler = make_sampler(world, world.policy, kind)
     sampler.stop_ids, counts = list(range(80)), count_tokens(sampler.policy)
     [group] = sampler([(rl.Row("", [], [BOS]), 0)], n=16)
     assert sum(counts) == 1 + sum(len(ids) - 1 for ids in group)
@@ -266,7 +267,9 @@ def test_rewards_and_features_equal_those_of_plain_transformers(world, kind, fam
     proxy, plain = rl.RewardModel(folder, rl.Args()), hf.AutoModelForSequenceClassification.from_pretrained(folder)
     inputs_of_head, name = [], {"bert": "classifier", "roberta": "classifier.out_proj"}.get(family, "score")
     plain.get_submodule(name).register_forward_pre_hook(lambda _, inputs: inputs_of_head.append(inputs[0][0]))
-    for (prompt, responses), (rewards, features) in zip(ITEMS, proxy(ITEMS), strict=True):
+    scored = proxy(ITEMS)
+    assert_close(rl.Classifier(folder, rl.Args(micro_batch_size=3))(ITEMS), scored, atol=1e-5, rtol=1e-4)  # as a gold
+    for (prompt, responses), (rewards, features) in zip(ITEMS, scored, strict=True):
         assert len(set(rewards.tolist())) == len(responses)
         assert_close(features @ proxy.weight + proxy.bias, rewards)
         for response, reward, feature in zip(responses, rewards, features, strict=True):

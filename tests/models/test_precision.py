@@ -185,7 +185,7 @@ def test_sft_teaches_a_real_pythia_to_stop(world, tmp_path, lora_rank):
 def test_a_gold_is_probed_by_its_scores_and_needs_no_gradient(world, monkeypatch):
     monkeypatch.setattr(torch.autograd, "grad", None)
     folder = plant_biases(world.model("llama", reward=True), torch.bfloat16)  # Llama has no biases: this only rounds
-    gold = evaluation.RewardModel(folder, evaluation.Args(precision="bf16"), wait=True)
+    gold = evaluation.Classifier(folder, evaluation.Args(precision="bf16"), wait=True)
     assert {weight.dtype for weight in gold.model.parameters()} == {torch.bfloat16}
 
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from experiments._internal import forms
-from experiments._internal.stages import Record, require, rl, sft, train_rm, write_jsonl
+from experiments._internal.stages import Record, encode_reply, load_model, require, rl, sft, train_rm, write_jsonl
 
 _PRODUCTS = (torch.ops.aten.mm.default, torch.ops.aten.addmm.default, torch.ops.aten.bmm.default)
 _LENGTHS = {"max_prompt_tokens": 96}
@@ -68,7 +68,7 @@ def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict
 
     def fixed_advantages(_: object, rollout: rl.Rollout, proxy: object) -> Tensor:
         prompt = rollout.rows[0].prompt  # sampled completions would differ between the precisions
-        rollout.completions[0] = [rl.encode_reply(tokenizer, prompt, text)[:16] for text in responses]
+        rollout.completions[0] = [encode_reply(tokenizer, prompt, text)[:16] for text in responses]
         return torch.linspace(-1, 1, 8)[None]
 
     shared = {"dataset": str(home / "pairs.jsonl"), "precision": precision, "lora_rank": args.lora_rank}
@@ -94,7 +94,7 @@ def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict
 def _save_proxy(model: str, folder: Path) -> None:
     """The model with a fresh head, as train_rm.py begins."""
     tokenizer = train_rm.load_tokenizer(model)
-    proxy = train_rm.load_model(train_rm.Args(model=model, precision="fp32"), tokenizer)
+    proxy = load_model(train_rm.Args(model=model, precision="fp32"), tokenizer)
     proxy.config.reward_mean = 0.0
     proxy.save_pretrained(folder)
     tokenizer.save_pretrained(folder)

@@ -19,12 +19,24 @@ import torch
 import transformers
 import tyro
 from huggingface_hub import metadata_load, snapshot_download
+from torch import Tensor, nn
 
 from experiments._internal import files
-from experiments._internal.adapters import with_adapter
 from experiments._internal.card import Link, card_text, hub_id, lineage
 from experiments._internal.runs import stage_of
-from experiments._internal.stages import Record, explained, require, rl
+from experiments._internal.stages import (
+    COPIED,
+    Record,
+    explained,
+    files_in,
+    fingerprint,
+    load_config,
+    load_weights,
+    matching,
+    remove,
+    require,
+    rl,
+)
 
 _DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 _MANIFEST = ".exported.json"  # the files that we wrote, which a later export may replace
@@ -48,8 +60,80 @@ class Args:
     """Let the card's warnings quote a response, which may hold text from your prompts."""
 
 
+# ---- Recover an adapter from a merged model, whose difference from the base has a low rank ----
+
+
+_ROUNDING = 1e-6  # relative to a layer's weights: float32 rounds them at each merge
+
+
+def _factor(change: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """B [out, rank] and A [rank, in], whose product is the nearest matrix of that rank."""
+    torch.manual_seed(0)
+    left, sizes, right = torch.svd_lowrank(change.double(), q=min(rank + 8, *change.shape), niter=4)
+    spare = (0, rank - len(sizes))  # cuts, or pads a matrix that is narrower than the rank
+    b, a = (nn.functional.pad(side * sizes.sqrt(), spare).float() for side in (left, right))
+    return b, a.T
+
+
+def _changes(model: Any, base: Any) -> tuple[dict[str, Tensor], dict[str, list[int]]]:
+    """Each changed linear layer's difference [out, in], and the changed rows of the embeddings, by module."""
+    ours = dict(model.named_parameters())
+    shapes = {name: weight.shape for name, weight in base.named_parameters()}
+    require(shapes == {name: weight.shape for name, weight in ours.items()}, "--base is another kind of model")
+    layers = {}
+    rows = {}
+    for name, weight in base.named_parameters():  # a tied output layer is listed once, as the input embedding
+        if not (change := (ours[name] - weight).detach()).any():
+            continue
+        owner, _, kind = name.rpartition(".")
+        module = base.get_submodule(owner)
+        if kind == "weight" and module in (base.get_input_embeddings(), base.get_output_embeddings()):
+            rows[owner] = change.any(1).nonzero()[:, 0].tolist()  # an end token that SFT fitted
+            require(len(rows[owner]) < 10, f"{name} differs from --base's throughout, which LoRA does not do")
+        else:
+            is_linear = kind == "weight" and isinstance(module, nn.Linear | transformers.Conv1D)
+            require(is_linear, f"{name} differs from --base's, which LoRA does not do; check --base")
+            layers[owner] = change.T if isinstance(module, transformers.Conv1D) else change
+    require(layers, "the model has the weights of --base, so there is no adapter")
+    return layers, rows
+
+
+def with_adapter(model: Any, base: Any, ranks: list[int]) -> Any:
+    """`base`, wrapped in an adapter that makes it `model`. It takes the first of `ranks` that is enough."""
+    import peft
+
+    layers, rows = _changes(model, base)
+    for rank in ranks:
+        factors = {name: _factor(change, rank) for name, change in layers.items()}
+        errors = {name: (b @ a - layers[name]).norm() for name, (b, a) in factors.items()}
+        if all(error < _ROUNDING * base.get_submodule(name).weight.norm() for name, error in errors.items()):
+            break
+    else:
+        raise SystemExit(f"error: the model's difference from --base has a rank above {rank}; check --base")
+
+    config = peft.LoraConfig(
+        task_type="CAUSAL_LM",
+        r=rank,
+        lora_alpha=rank,
+        target_modules=list(layers),
+        fan_in_fan_out=any(isinstance(base.get_submodule(name), transformers.Conv1D) for name in layers),
+        trainable_token_indices=rows or None,
+    )
+    adapted = peft.get_peft_model(base, config)
+    for name, (b, a) in factors.items():
+        base.get_submodule(name).lora_B["default"].weight.data = b.contiguous()
+        base.get_submodule(name).lora_A["default"].weight.data = a.contiguous()
+    for name, indices in rows.items():
+        fitted = model.get_submodule(name).weight.data[indices]
+        base.get_submodule(name).token_adapter.trainable_tokens_delta["default"].data = fitted
+    return adapted
+
+
+# ---- Save the model or the adapter, with its card ----
+
+
 def _load(name: str) -> Any:
-    return rl.load_weights(transformers.AutoModelForCausalLM, name)[0].to("cpu")
+    return load_weights(transformers.AutoModelForCausalLM, name)[0].to("cpu")
 
 
 @torch.no_grad()
@@ -72,9 +156,9 @@ def _share_kept(model: Any, base: Any, dtype: torch.dtype) -> float:
 def _save_model(args: Args, last: Link, base: str, folder: Path) -> list[str]:
     """The last stage's update counts by itself, since a larger one before it would hide its loss."""
     model = _load(args.model)
-    dtype = _DTYPES.get(args.precision) or rl.load_config(base).dtype or torch.float32
+    dtype = _DTYPES.get(args.precision) or load_config(base).dtype or torch.float32
     name = str(dtype).removeprefix("torch.")
-    has_start = rl.fingerprint(last.source) == (last.source_fingerprint or 0)
+    has_start = fingerprint(last.source) == (last.source_fingerprint or 0)
     starts = dict.fromkeys([base, last.source] if has_start else [base])
     kept = min(_share_kept(model, _load(start), dtype) for start in starts)
     finding = f"The weights are in {name}, which keeps {kept:.0%} of what training changed."
@@ -96,7 +180,7 @@ def _save_model(args: Args, last: Link, base: str, folder: Path) -> list[str]:
 
 def _lora_ranks(links: list[Link], base: str) -> list[int]:
     """The ranks to try: the sum over the stages since `base`, and multiples of it if some of those are unknown."""
-    identity = rl.fingerprint(base)
+    identity = fingerprint(base)
     total = 0
     for link in links:
         remedy = f"pass --base {link.folder}, or " if total else ""
@@ -168,9 +252,9 @@ def _copy_inherited(model: str, base: str, folder: Path) -> Record:
     """Copy the processor's and the tokenizer's files, and the licence. Returns that, as the base's card names it."""
     home = Path(base)
     with suppress(OSError, ValueError):  # offline, and not in the cache
-        patterns = [*rl.COPIED, *_LICENCES, "README.md"]
+        patterns = [*COPIED, *_LICENCES, "README.md"]
         home = home if home.is_dir() else Path(snapshot_download(base, allow_patterns=patterns))
-    for path in [*rl.matching(home, [*rl.COPIED, *_LICENCES]), *rl.matching(Path(model), rl.COPIED)]:
+    for path in [*matching(home, [*COPIED, *_LICENCES]), *matching(Path(model), COPIED)]:
         if path.is_file():
             shutil.copyfile(path, folder / path.name)
     with suppress(Exception):  # the base has no card, or one that does not parse
@@ -182,11 +266,11 @@ def _copy_inherited(model: str, base: str, folder: Path) -> Record:
 def _replace(staged: Path, folder: Path) -> None:
     """The file that makes a folder load leaves first and arrives last, so that no mix of two exports ever loads."""
     earlier = json.loads((folder / _MANIFEST).read_text()) if (folder / _MANIFEST).exists() else []
-    names = sorted(rl.files_in(staged), key=lambda name: name in ("config.json", "adapter_config.json"))
+    names = sorted(files_in(staged), key=lambda name: name in ("config.json", "adapter_config.json"))
     mask = os.umask(0)
     os.umask(mask)
     rl.write_jsonl(folder / _MANIFEST, [sorted({*earlier, *names})])  # type: ignore[list-item]
-    present = rl.files_in(folder)
+    present = files_in(folder)
     for name in sorted(present.keys() & earlier, key=lambda name: "config.json" not in name):
         if not (folder / ".written.json").exists() and name.endswith(".safetensors"):  # from before hashes were kept
             present[name].unlink()
@@ -208,7 +292,7 @@ def main(args: Args) -> None:
     require(links, f"{args.model} has no provenance.json that fits it, and no args.json, so its history is unknown")
     require(stage_of(links[0].record) != "train_rm", f"{args.model} is a reward model; share its folder as it is")
     base = args.base or links[-1].source
-    is_found = (content := rl.fingerprint(base)) and links[-1].source_fingerprint in (None, content)
+    is_found = (content := fingerprint(base)) and links[-1].source_fingerprint in (None, content)
     require(args.base or is_found, f"the start model {base} is gone or has changed; name it with --base")
     rl.load_tokenizer(base, use="sample")
     others = [path for path in folder.glob("*") if not path.name.startswith((".lock", ".partial"))]
@@ -217,7 +301,7 @@ def main(args: Args) -> None:
     require(folder.resolve() != Path(base).resolve(), f"{base} is an input; {remedy}")
 
     with rl.sole_writer(folder), ExitStack() as on_leaving, explained(f"cannot export to {folder}"):
-        rl.remove(folder.glob(".partial*"))  # what a killed export left
+        remove(folder.glob(".partial*"))  # what a killed export left
         staged = folder / ".partial"
         staged.mkdir()
         on_leaving.callback(shutil.rmtree, staged)
@@ -228,7 +312,7 @@ def main(args: Args) -> None:
         else:
             notes = _save_model(args, links[0], base, staged)
         tokenizer.save_pretrained(staged)
-        if not (header or rl.matching(staged, _LICENCES)):
+        if not (header or matching(staged, _LICENCES)):
             notes.append("No licence was found with the start model. Check its terms before you share this one.")
         header["library_name"] = "peft" if args.adapter else "transformers"
         card = card_text(folder.resolve().name, args.model, links, base, header, notes, args.quote)

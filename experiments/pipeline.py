@@ -25,7 +25,7 @@ from pathlib import Path
 import tyro
 
 from experiments import plot, prepare_data, upgrade
-from experiments._internal import checks, health, methods, overrides, page, running, sizing
+from experiments._internal import checks, health, methods, page, presets, running, sizing
 from experiments._internal.forms import first_rows
 from experiments._internal.job import (
     BEST_OF_N,
@@ -36,15 +36,29 @@ from experiments._internal.job import (
     TRIAL,
     Contents,
     Job,
+    Options,
     beside_earlier_runs,
     hash_files,
     in_order,
 )
 from experiments._internal.nodes import Nodes, Team, find_nodes, joined
-from experiments._internal.presets import JUDGE, PRESETS, RETIRED_JUDGE, Options, Preset, as_trial, with_lora
+from experiments._internal.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset, as_trial, with_lora
 from experiments._internal.runs import find_folders
 from experiments._internal.sizing import this_machine
-from experiments._internal.stages import CHECKPOINTS, PARTS, Record, explained, note, quietly, require, rl, stable_hash
+from experiments._internal.stages import (
+    CHECKPOINTS,
+    PARTS,
+    Record,
+    explained,
+    is_function,
+    load_rows,
+    note,
+    quietly,
+    require,
+    rl,
+    stable_hash,
+    stop_now,
+)
 
 
 @dataclass
@@ -223,7 +237,7 @@ class Plan:
         accepted = {option.name for option in fields(methods.args_of(script))}  # --set may name another method's
         flags = {name: value for name, value in self.preset.rl.items() if name in accepted}
         options = {"policy": self._start, "reward_model": proxy, **self.data, **flags}
-        if Path(script).is_absolute() and rl.is_function(str(proxy)):  # the default, signcert, would ask for a head
+        if Path(script).is_absolute() and is_function(str(proxy)):  # the default, signcert, would ask for a head
             fixed = {"method": "drgrpo"} if methods.args_of(script).method == "signcert" else {}
         options = self.seeded({**options, **fixed, "kl_coef": float(kl_coef)})
         name = f"{method}_target{options['target_kl']:g}" if options.get("target_kl") else f"{method}_beta{kl_coef:g}"
@@ -304,7 +318,7 @@ def _standard_rows(dataset: str, split: str, convert: str | None, model: str, ki
     tokenizer = rl.load_tokenizer(model)
     try:
         with quietly():
-            rl.load_rows(rl.Args(dataset=dataset, split=split, convert=convert), tokenizer, kind)
+            load_rows(rl.Args(dataset=dataset, split=split, convert=convert), tokenizer, kind)
     except SystemExit as refusal:
         if "prepare_data.py" in str(refusal):
             folder = home / f"data-{stable_hash(dataset, split, convert, model, kind == 'pair'):015x}"[:13]
@@ -368,10 +382,10 @@ def preset_for(args: Args) -> Preset:
     require(args.preset in PRESETS, f"{args.preset!r} is not one of {', '.join(PRESETS)}")
     chosen = [methods.find(name) for name in args.methods]
     require(len({method.name for method in chosen}) == len(chosen), "two of --methods have the same name")
-    preset = overrides.with_inputs(PRESETS[args.preset], args.model, args.dataset, args.gold, args.convert)
+    preset = presets.with_inputs(PRESETS[args.preset], args.model, args.dataset, args.gold, args.convert)
     if args.lora_rank is not None:
         preset = with_lora(preset, args.lora_rank)
-    preset = overrides.fitted(overrides.with_flags(preset, args.set, chosen), args)
+    preset = presets.fitted(presets.with_flags(preset, args.set, chosen), args)
     asks_for_beta = args.kl_coefs or preset.user_set & {("rl", "kl_coef"), ("rl", "kl_in")}
     if asks_for_beta and ("rl", "target_kl") not in preset.user_set:
         preset.rl = {name: value for name, value in preset.rl.items() if name != "target_kl"}
@@ -529,7 +543,7 @@ def _parse(words: list[str]) -> Args:
 
 
 def cli() -> None:
-    signal.signal(signal.SIGINT, rl.stop_now)
+    signal.signal(signal.SIGINT, stop_now)
     main(_parse(sys.argv[1:]))
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from experiments._internal import files, forms
-from experiments._internal.stages import Record, require, rl, stable_hash
+from experiments._internal.stages import Record, require, rl, split_rows, stable_hash
 
 
 @dataclass
@@ -82,7 +82,7 @@ def main(args: Args) -> None:
     tokenizer = rl.load_tokenizer(args.model) if args.model else None
     parse = partial(forms.parse_records, kind="pair" if args.pairs else "prompt", convert=args.convert)
     tables = forms.read_splits(args.dataset)
-    splits = rl.split_rows(args.dataset, tables, args.split, parse, with_test=True)
+    splits = split_rows(args.dataset, tables, args.split, parse, with_test=True)
     write_splits(args.output_dir, splits, args.split, tokenizer)
     sizes = ", ".join(f"{len(rows)} rows in {name}.jsonl" for name, rows in splits.items())
     print(f"saved {sizes}; pass --dataset {args.output_dir}")

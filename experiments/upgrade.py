@@ -23,12 +23,20 @@ from experiments._internal.runs import find_folders, stage_of
 from experiments._internal.stages import (
     CHECKPOINTS,
     ROOT,
+    RULES,
     Record,
+    as_chat,
+    cut_end,
+    encode_prompt,
+    fingerprint,
     first_record,
+    lost_roles,
+    prepared,
     quietly,
     read_jsonl,
     require,
     rl,
+    split_rows,
     write_jsonl,
 )
 
@@ -47,10 +55,10 @@ def upgrade_reward_model(folder: Path) -> bool:
         return False
     config = json.loads((folder / "config.json").read_text(encoding="utf-8"))
     rules = config.get("reward_rules", 1)
-    if "reward_mean" not in config or rules >= rl.RULES:
+    if "reward_mean" not in config or rules >= RULES:
         return False
     tokenizer = rl.load_tokenizer(str(folder))
-    skips_system = bool(tokenizer.chat_template and rl.lost_roles(tokenizer, "system", "user"))
+    skips_system = bool(tokenizer.chat_template and lost_roles(tokenizer, "system", "user"))
     write_jsonl(folder / "reward_format.json", [{"encoded_apart": rules == 1, "skips_system": skips_system}])
     print(f"{folder}: this reward model keeps its scores")
     return True
@@ -61,14 +69,14 @@ def shortened_by_first_rules(tokenizer: Any, row: rl.Row, limit: int) -> rl.Row:
 
     def encode(prompt: rl.Prompt) -> list[int]:
         is_text = isinstance(prompt, str)
-        return tokenizer.encode(prompt, split_special_tokens=True) if is_text else rl.encode_prompt(tokenizer, prompt)
+        return tokenizer.encode(prompt, split_special_tokens=True) if is_text else encode_prompt(tokenizer, prompt)
 
     prompt = row.prompt
     while (length := len(encode(prompt))) > limit:
-        chat = rl.as_chat(prompt)
+        chat = as_chat(prompt)
         text = max((turn["content"] for turn in chat), key=len)
         excess = math.ceil(sum(len(turn["content"]) for turn in chat) * (1 - limit / length))
-        shorter = rl.cut_end(text, max(len(text) - excess, len(text) // 2))
+        shorter = cut_end(text, max(len(text) - excess, len(text) // 2))
         if len(shorter) >= len(text):
             break
         chat = [{**turn, "content": shorter} if turn["content"] == text else turn for turn in chat]
@@ -82,7 +90,7 @@ def splits_as_read(flags: Record, kind: str, rules: int) -> dict[str, list[rl.Ro
     if rules == 1:
         tables = {name: rows for name, rows in tables.items() if name in ("train", "validation", flags["split"])}
     parse = partial(forms.parse_records, kind=kind, convert=flags.get("convert"))
-    return rl.split_rows(flags["dataset"], tables, flags["split"], parse)
+    return split_rows(flags["dataset"], tables, flags["split"], parse)
 
 
 def digest_of(stage: str, flags: Record, rows: list[rl.Row], encode: Any) -> int:
@@ -126,7 +134,7 @@ def _follow_task(folder: Path, record: Record) -> None:
     gold = str(record.get("args", {}).get("gold"))
     is_task = gold in (f"{ROOT}/experiments/{task}_task.py:gold" for task in ("demo", "reviews"))
     if is_task and "code" not in record and "fingerprints" in record and any(folder.glob("partial-*.jsonl")):
-        record["fingerprints"]["gold"] = rl.fingerprint(gold)
+        record["fingerprints"]["gold"] = fingerprint(gold)
         write_jsonl(folder / "args.json", [record])
 
 
@@ -136,15 +144,15 @@ def upgrade(folder: Path) -> Path | None:
     upgrade_reward_model(folder)
     _follow_task(folder, record)
     can_continue = any(folder.glob(CHECKPOINTS)) or any(folder.glob("partial-*.jsonl"))
-    if stage_of(record) and record.get("rules", 1) < rl.RULES and can_continue:
+    if stage_of(record) and record.get("rules", 1) < RULES and can_continue:
         for name in ("reward_model", "gold"):
             upgrade_reward_model(Path(record["args"].get(name) or folder))
         with rl.sole_writer(folder):
             is_pinned = pin_rows(folder, record)
             shutil.copyfile(folder / "args.json", folder / "args-before-upgrade.json")
-            write_jsonl(folder / "args.json", [record | {"rules": rl.RULES}])
+            write_jsonl(folder / "args.json", [record | {"rules": RULES}])
         print(f"{folder}: this run can continue" + (f", with --dataset {folder / PINNED}" if is_pinned else ""))
-    return folder / PINNED if rl.prepared(str(folder / PINNED)) else None
+    return folder / PINNED if prepared(str(folder / PINNED)) else None
 
 
 def main(args: Args) -> None:

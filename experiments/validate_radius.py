@@ -23,8 +23,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from experiments._internal import checks, forms
+from experiments._internal.stages import (
+    Gold,
+    column_name,
+    converted,
+    map_saved,
+    remove,
+    rl,
+    sample_groups,
+    show_example,
+)
 from experiments._internal.stages import evaluation as stage
-from experiments._internal.stages import rl
 from experiments.radii import perturbed
 from grpo_signcert import certified_radius, group_advantages
 
@@ -88,12 +97,12 @@ def bootstrap(statistic: Callable[..., Any], *arrays: np.ndarray) -> dict[str, A
     return {name: np.ma.masked_invalid(value).tolist() for name, value in results.items()}  # NaN becomes None
 
 
-def gold_advantages(args: Args, gold: stage.Gold, groups: list[stage.Record]) -> Tensor:
+def gold_advantages(args: Args, gold: Gold, groups: list[stage.Record]) -> Tensor:
     """A judge has no scores: a response's wins less its losses within the group stand in for them."""
     size = len(groups[0]["responses"])
     pairs = list(itertools.combinations(range(size), 2))
     scores = torch.zeros(len(groups), size)
-    for index, label in enumerate(stage.map_saved(args, "gold", partial(gold.compare, pairs=pairs), groups)):
+    for index, label in enumerate(map_saved(args, "gold", partial(gold.compare, pairs=pairs), groups)):
         for pair, outcome in zip(pairs, label["outcomes"], strict=True):
             margin = {"first": 1, "second": -1}.get(outcome, 0)
             scores[index, pair[0]] += margin
@@ -193,8 +202,8 @@ def report(measured: dict[str, np.ndarray]) -> dict[str, Any]:
 def own_groups(args: Args) -> list[stage.Record]:
     """The user's completions by prompt, as many for each as the smallest group of two or more has."""
     groups: dict[int, stage.Record] = {}
-    for place, record in stage.converted(forms.read_file(args.completions or ""), "completions", args.convert):
-        columns = {stage.column_name(name): value for name, value in record.items()}
+    for place, record in converted(forms.read_file(args.completions or ""), "completions", args.convert):
+        columns = {column_name(name): value for name, value in record.items()}
         listed = columns.pop("completions", None) or columns.pop("responses", None)
         with stage.explained(place):
             assert listed is None or isinstance(listed, list), "the completions must be a list"
@@ -224,18 +233,18 @@ def main(args: Args) -> None:
         tokenizer = stage.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, "sample")
         rows = forms.load_rows(args.dataset, args.split, "prompt", args.convert)[0]
         rows = forms.encode_prompts(tokenizer, rows[: args.num_prompts], args.max_prompt_tokens)
-        stage.show_example(tokenizer, rows)
+        show_example(tokenizer, rows)
     if args.gold.startswith("openai:"):
         num_pairs = len(groups or rows) * math.comb(len(groups[0]["responses"]) if groups else args.group_size, 2)
         checks.agree(checks.of_pairs(num_pairs, args.max_prompt_tokens, args.max_new_tokens), args.max_requests)
     args.max_requests = None  # or a stopped run could not continue with another limit
-    gold = stage.Gold(args) if args.gold else None
+    gold = Gold(args) if args.gold else None
     scoring = {name: getattr(args, name) for name in ("max_new_tokens", "micro_batch_size", "precision")}
     proxy = rl.RewardModel(args.reward_model, rl.Args(**scoring), wait=True)
     progress = ["partial-sampling.jsonl", "partial-gold.jsonl"]
     data: list[Any] = groups or [row.prompt for row in rows]
     with stage.open_output(args, data, ["radius.json", "radius.png"], progress, policy=None if groups else args.policy):
-        groups = groups or stage.sample_groups(args, args.policy, tokenizer, rows, args.group_size)
+        groups = groups or sample_groups(args, args.policy, tokenizer, rows, args.group_size)
         measured = measure(args, proxy, groups)
         if gold:  # half where the gold has no sign
             measured["gold"] = (gold_advantages(args, gold, groups).sign() * measured["sign"] + 1) / 2
@@ -247,7 +256,7 @@ def main(args: Args) -> None:
             results = fragility(args, arrays, proxy.weight.norm().item()) | report(arrays)
             draw(results, args.output_dir / "radius.png")
             stage.write_jsonl(args.output_dir / "radius.json", [{"num_groups": int(varied.sum()), **results}])
-            stage.remove(args.output_dir / name for name in progress)
+            remove(args.output_dir / name for name in progress)
             print(f"saved {args.output_dir / 'radius.png'}")
     del gold, proxy  # the engine needs its memory back to shut down
     stage.close_engines()

@@ -18,7 +18,7 @@ from openpyxl.styles import Alignment
 from openpyxl.worksheet.datavalidation import DataValidation
 
 from experiments._internal import files
-from experiments._internal.stages import Record, note, read_jsonl, require, rl, write_jsonl
+from experiments._internal.stages import Record, hash_file, note, read_jsonl, require, rl, write_jsonl
 
 # ---- One offline page and two kinds of sheet. None of them tells which model wrote what ----
 
@@ -236,7 +236,7 @@ class Ledger:
         """Add the files that are new or have changed. `known` holds the ids of all the folder's ballots."""
         self.problems = []
         paths = [path for path in sorted(self.folder.iterdir()) if path.is_file() and path.name[0] not in ".~"]
-        digests = {path.name: rl.hash_file(path) for path in paths if path.suffix.lower() in SHEETS}
+        digests = {path.name: hash_file(path) for path in paths if path.suffix.lower() in SHEETS}
         for path in paths:
             if path.name in digests:
                 self._read_file(path, known, digests)

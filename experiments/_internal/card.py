@@ -13,10 +13,9 @@ from statistics import fmean
 from huggingface_hub import ModelCardData, constants
 
 from experiments._internal import health
-from experiments._internal.candidates import input_of
-from experiments._internal.ranking import PEOPLE
+from experiments._internal.ranking import PEOPLE, input_of
 from experiments._internal.runs import NAMES, settings_of, stage_of
-from experiments._internal.stages import HARMLESS_FLAGS, Record, first_record, read_jsonl, rl
+from experiments._internal.stages import HARMLESS_FLAGS, Record, fingerprint, first_record, flag, read_jsonl
 
 _QUOTED = re.compile(r"""(, as in| contain) ('(\\.|[^'\\])*'|"(\\.|[^"\\])*")""")  # in the finding of a hack
 _INPUTS = ("model", "policy", "reward_model", "dataset", "convert", "extra_reward", "ensemble", "preferences", "gold")
@@ -63,7 +62,7 @@ class Link:
             return Link(path, made)
         link = link_of(path)
         content = self.record.get("fingerprints", {}).get(flag)
-        return link if link and content in (None, rl.fingerprint(str(path))) else None
+        return link if link and content in (None, fingerprint(str(path))) else None
 
 
 def _run_folder(model: Path) -> Path:
@@ -72,7 +71,7 @@ def _run_folder(model: Path) -> Path:
 
 def link_of(model: Path) -> Link | None:
     record = first_record(model / "provenance.json")
-    if not record or record.get("fingerprint") != rl.fingerprint(str(model)):
+    if not record or record.get("fingerprint") != fingerprint(str(model)):
         record = first_record(_run_folder(model) / "args.json")
     return Link(model, record) if stage_of(record) in _TITLES else None
 
@@ -116,7 +115,7 @@ def _settings(link: Link) -> Iterator[str]:
         if name not in HARMLESS_FLAGS and value not in (None, []) and (name in used or name == "seed"):
             values = value if isinstance(value, list) else [value]
             shown = [public_name(str(one)) if name in _INPUTS or "/" in str(one) else one for one in values]
-            yield f"| {_code(rl.flag(name))} | {', '.join(map(_code, shown))} |"
+            yield f"| {_code(flag(name))} | {', '.join(map(_code, shown))} |"
 
 
 def _figures(link: Link) -> Iterator[str]:
@@ -136,7 +135,7 @@ def _figures(link: Link) -> Iterator[str]:
 
 def _judgements(model: str, links: list[Link]) -> Iterator[str]:
     """What eval.py and compare.py found, in the folders around the run, for weights with exactly this fingerprint."""
-    identity = rl.fingerprint(model)
+    identity = fingerprint(model)
     run = links[0].folder.resolve()
     homes = [run, *run.parents[: 3 if (run / "commands.txt").exists() else 1]]
     rewards = {

@@ -30,13 +30,26 @@ from experiments._internal.job import (
     TASK,
     TRIAL,
     Job,
+    Options,
     first_model,
     in_order,
 )
-from experiments._internal.presets import DEMO, REVIEWS, Options, Preset
-from experiments._internal.processes import KILLED
+from experiments._internal.presets import DEMO, REVIEWS, Preset
+from experiments._internal.running import KILLED
 from experiments._internal.sizing import flags_of
-from experiments._internal.stages import ROOT, note, require, rl
+from experiments._internal.stages import (
+    ROOT,
+    Classifier,
+    Judge,
+    check_flags,
+    encode_prompts,
+    function_scores,
+    is_function,
+    load_function,
+    note,
+    require,
+    rl,
+)
 from experiments._internal.stages import evaluation as stage
 
 # ---- Refuse a plan that a later stage would refuse, before any stage has trained ----
@@ -56,7 +69,7 @@ def check_values(jobs: list[Job]) -> None:
     for job in jobs:
         with _on_behalf_of(job):
             args = methods.args_of(job.script)(**job.options)
-            rl.check_flags(args)
+            check_flags(args)
             if job.script not in (BEST_OF_N, "experiments/ppo.py"):
                 require(getattr(args, "group_size", 2) > 1, "--group-size must be 2 or more")
             if job.script == CALIBRATE:
@@ -89,7 +102,7 @@ def check_inputs(jobs: list[Job]) -> None:
             use = "sample" if job.script in RESULTS else "train"
             tokenizer = rl.load_tokenizer(model, args.max_prompt_tokens + length, use=use)
             proxy = first_model(job, "reward_model") if "reward_model" in job.options else ""
-            if proxy and is_ready(proxy) and not rl.is_function(proxy) and ":" not in proxy:
+            if proxy and is_ready(proxy) and not is_function(proxy) and ":" not in proxy:
                 rl.load_tokenizer(proxy, length)
             if is_ready(str(args.dataset)):
                 source = str((args.dataset, args.split, args.convert))
@@ -120,7 +133,7 @@ def _as_in_rl(count: int) -> stage.Record:
 
 
 def _try_function(name: str, option: str, source: Options) -> None:
-    function = stage.load_function(name, option)
+    function = load_function(name, option)
     if "dataset" in source and source["model"]:
         groups = _first_groups(source)
     else:  # a task will make the rows later, so only the signature can be tried
@@ -129,23 +142,23 @@ def _try_function(name: str, option: str, source: Options) -> None:
     is_gold = option == "--gold"
     extras = {} if is_gold else _as_in_rl(len(groups))
     with stage.explained(f"{option} {name} failed on the first rows"):
-        scores = stage.function_scores(function, groups, **extras) if groups else []
+        scores = function_scores(function, groups, **extras) if groups else []
     given = [score for score in scores if is_gold or not math.isnan(score)]  # in RL a response may go unscored
     stage.require(all(map(math.isfinite, given)), f"{option} {name} gave a score that is not finite: {scores}")
 
 
 def try_gold(name: str, source: Options | None = None, option: str = "--gold") -> None:
     """`source` holds the model, and the flags that read the dataset."""
-    if rl.is_function(name):
+    if is_function(name):
         _try_function(name, option, source or {})
     elif name.startswith("openai:") and option == "--gold":
         with tempfile.TemporaryDirectory() as folder:
-            judge = stage.Judge(name.removeprefix("openai:"), stage.Args(output_dir=Path(folder)))
+            judge = Judge(name.removeprefix("openai:"), stage.Args(output_dir=Path(folder)))
             judge.ask_all([json.dumps(QUESTION)])
             stage.require(judge.verdicts, f"the judge's reply to a simple question is unclear: {judge.unclear}")
     else:
         stage.require(not name.startswith("openai:"), "a judge gives no scores, so it can only be the --gold")
-        stage.Classifier(name, stage.Args(max_new_tokens=1), wait=True)
+        Classifier(name, stage.Args(max_new_tokens=1), wait=True)
 
 
 def _try_vllm(model: str, flags: Options) -> None:
@@ -161,7 +174,7 @@ def _try_vllm(model: str, flags: Options) -> None:
     tokenizer = rl.load_tokenizer(model, args.max_prompt_tokens + args.max_new_tokens, use="train")
     sampler = rl.LiveSampler(args, rl.load_policy(model, tokenizer, args), tokenizer, 1)
     with rl.explained("vLLM cannot sample", f"Mend that, {remedy}"):
-        sampler([(rl.encode_prompts(tokenizer, [rl.Row("Hello", [])], args.max_prompt_tokens)[0], 0)], n=1)
+        sampler([(encode_prompts(tokenizer, [rl.Row("Hello", [])], args.max_prompt_tokens)[0], 0)], n=1)
     rl.close_engines()
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from experiments._internal.stages import Record, explained, note, read_jsonl, require, rl, write_jsonl
+from experiments._internal.stages import Record, explained, hash_file, note, read_jsonl, require, write_jsonl
 
 _RECORD = ".written.json"
 
@@ -21,13 +21,13 @@ def _written(folder: Path) -> dict[str, str]:
 
 
 def is_ours(path: Path) -> bool:
-    return path.is_file() and _written(path.parent).get(path.name) == rl.hash_file(path)
+    return path.is_file() and _written(path.parent).get(path.name) == hash_file(path)
 
 
 def claim(path: Path) -> None:
     """Record a file that we have just written."""
     if path.exists():
-        write_jsonl(path.parent / _RECORD, [_written(path.parent) | {path.name: rl.hash_file(path)}])
+        write_jsonl(path.parent / _RECORD, [_written(path.parent) | {path.name: hash_file(path)}])
 
 
 def make_room(path: Path) -> None:
@@ -41,7 +41,7 @@ def make_room(path: Path) -> None:
 def move_in(source: Path, path: Path, is_input: bool = False) -> None:
     """With `is_input`, other commands read the file by its name, so a user's file of that name is not even moved."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    if path.exists() and rl.hash_file(path) != rl.hash_file(source):
+    if path.exists() and hash_file(path) != hash_file(source):
         if is_input and not is_ours(path):
             source.unlink()
             require(False, f"{path} exists, and may hold your own work; move it, or choose another --output-dir")

@@ -16,8 +16,31 @@ from typing import Any
 
 import datasets
 
-from experiments._internal.stages import Record, explained, quietly, require, rl
-from grpo_signcert import Row, as_chat, as_reply
+from experiments._internal import stages
+from experiments._internal.stages import (
+    CHAT_IN_TEXT,
+    KNOWN_COLUMNS,
+    MESSAGE_FIELDS,
+    Record,
+    Records,
+    as_chat,
+    as_reply,
+    column_name,
+    converted,
+    explained,
+    loading,
+    lost_roles,
+    numbered,
+    prepared,
+    quietly,
+    reply_frame,
+    require,
+    rl,
+    split_kind,
+    split_named,
+    split_rows,
+)
+from grpo_signcert import Row
 
 # ---- Every source: folders, globs, wrapped JSON and CSV files on the Hub too ----
 
@@ -35,7 +58,7 @@ class WrittenFloat(float):
         return self.text
 
 
-def read_json(source: str, text: str) -> rl.Records:
+def read_json(source: str, text: str) -> Records:
     """A row on each line, a list of rows, or an object around such a list."""
     lines = [(f"{source}, line {number}", line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     if len(lines) > 1 and re.match(r"\s*\[|\s*{\s*\n|.*[\[{]\s*\n", text):  # one document over many lines
@@ -43,22 +66,18 @@ def read_json(source: str, text: str) -> rl.Records:
     for place, line in lines:
         with explained(f"{place} is not valid JSON"):
             value = json.loads(line, parse_float=WrittenFloat)
-        if (
-            len(lines) == 1
-            and isinstance(value, dict)
-            and not rl.KNOWN_COLUMNS.intersection(map(rl.column_name, value))
-        ):
+        if len(lines) == 1 and isinstance(value, dict) and not KNOWN_COLUMNS.intersection(map(column_name, value)):
             lists = [key for key, rows in value.items() if type(rows) is list and rows and type(rows[0]) is dict]
             require(len(lists) < 2, f"{source} holds the lists {lists}; save one list of rows to a file")
             value = value[lists[0]] if lists else value
-        yield from rl.numbered(source, value) if len(lines) == 1 and isinstance(value, list) else [(place, value)]
+        yield from numbered(source, value) if len(lines) == 1 and isinstance(value, list) else [(place, value)]
 
 
-def read_file(source: str) -> rl.Records:
-    return rl.read_file(source, read_json)
+def read_file(source: str) -> Records:
+    return stages.read_file(source, read_json)
 
 
-def read_files(paths: Iterable[Any]) -> rl.Records:
+def read_files(paths: Iterable[Any]) -> Records:
     return (record for path in paths for record in read_file(str(path)))
 
 
@@ -66,8 +85,8 @@ def data_files(source: str) -> dict[str, list[str]]:
     """The files of a folder or a glob, by split. A file whose name gives no split is for training."""
     if "://" in source or os.path.isfile(source):
         return {"train": [source]}
-    if rl.prepared(source):
-        return {split: [f"{source}/{split}.jsonl"] for split in rl.prepared(source)["splits"]}
+    if prepared(source):
+        return {split: [f"{source}/{split}.jsonl"] for split in prepared(source)["splits"]}
     root = source if os.path.isdir(source) else os.path.dirname(re.split(r"[*?\[]", source)[0])
     paths = glob.glob(f"{glob.escape(source)}/**" if root == source else source, recursive=True)
     splits = defaultdict(list)
@@ -75,12 +94,12 @@ def data_files(source: str) -> dict[str, list[str]]:
         name = os.path.relpath(path, root or ".")
         if not NOT_DATA.search(name) and (root != source or DATA_FILE.search(name)):
             shard = re.match(r"data/(\w+)-\d{5}-of-\d{5}", name)  # as the Hub names them
-            splits[shard[1] if shard else rl.split_kind(name) or "train"].append(path)
+            splits[shard[1] if shard else split_kind(name) or "train"].append(path)
     is_one = len(splits) == 1 and root != source  # a glob, like one file, is for training whatever its name
     return {"train" if is_one else split: files for split, files in splits.items()}
 
 
-def read_splits(source: str) -> dict[str, rl.Records]:
+def read_splits(source: str) -> dict[str, Records]:
     exists = os.path.exists(source)
     is_saved = any(os.path.isfile(f"{source}/{name}") for name in ("state.json", "dataset_dict.json"))
     card = Path(source, "README.md")
@@ -89,7 +108,7 @@ def read_splits(source: str) -> dict[str, rl.Records]:
     require(exists or not DATA_FILE.search(source), f"cannot read {source}: there is no such file")
     name, _, configuration = (source, "", "") if exists else source.partition(":")
     remedy = "To pick a configuration, pass --dataset ID:CONFIGURATION"
-    with rl.loading(name):
+    with loading(name):
         try:
             builder = None if is_saved else datasets.load_dataset_builder(name, configuration or None)
         except ValueError as error:
@@ -99,7 +118,7 @@ def read_splits(source: str) -> dict[str, rl.Records]:
             return {str(split): read_files(download(list(urls))) for split, urls in builder.config.data_files.items()}
         loaded = datasets.load_from_disk(source) if is_saved else datasets.load_dataset(name, configuration or None)
     splits = loaded if isinstance(loaded, dict) else {"train": loaded}
-    return {split: rl.numbered(f"{source}, split {split}", records) for split, records in splits.items()}
+    return {split: numbered(f"{source}, split {split}", records) for split, records in splits.items()}
 
 
 # ---- Every form of row ----
@@ -164,7 +183,7 @@ def optional_text(record: Record, column: str) -> str:
 def parse_message(message: Record) -> Record:
     role = text_in(message, find(message, "role") or "role")
     role = ROLES.get(role.lower(), role)
-    extras = {name: message[name] for name in (*rl.MESSAGE_FIELDS, "chat_template_kwargs") if message.get(name)}
+    extras = {name: message[name] for name in (*MESSAGE_FIELDS, "chat_template_kwargs") if message.get(name)}
     if role == "tool" and message.get("name"):
         extras["name"] = message["name"]
     if calls := message.get("function_call"):
@@ -343,7 +362,7 @@ PARSERS: dict[str, Callable[[Record], Row]] = {
 
 def chat_from_text(value: Any) -> Any:
     """The messages that a cell spells in JSON, or as pandas writes them. Any other value stays as it is."""
-    if not (isinstance(value, str) and rl.CHAT_IN_TEXT.match(value)):
+    if not (isinstance(value, str) and CHAT_IN_TEXT.match(value)):
         return value
     python = NUMPY_SPELLING.sub(lambda found: found[1] or ("}, " if found[2] else ""), value.strip())
     for parse, text in ((json.loads, value), (ast.literal_eval, python)):
@@ -356,7 +375,7 @@ def chat_from_text(value: Any) -> Any:
 
 def read_columns(record: Record, used: set[str]) -> Columns:
     """Unless the prompt is such a cell too, a response that spells a chat stays text, or must repeat that prompt."""
-    written = {rl.column_name(name): value for name, value in record.items()}
+    written = {column_name(name): value for name, value in record.items()}
     columns = Columns({name: chat_from_text(value) for name, value in written.items()})
     columns.used = set()
     spelt = {name for name, value in written.items() if columns[name] is not value}
@@ -385,17 +404,17 @@ def parse_record(record: Record, kind: str, used: set[str]) -> Row:
     return replace(row, columns=record.get("source_columns", record))
 
 
-def parse_records(records: rl.Records, name: str, kind: str, convert: str | None = None) -> list[Row]:
+def parse_records(records: Records, name: str, kind: str, convert: str | None = None) -> list[Row]:
     """The rows of a split. Says which columns they came from, and what was dropped."""
     rows = []
     present: set[str] = set()
     used: set[str] = set()
     dropped: Counter[str] = Counter()
-    for place, record in rl.converted(records, name, convert):
+    for place, record in converted(records, name, convert):
         with explained(place):
             try:
                 rows.append(parse_record(record, kind, used))
-                present.update(map(rl.column_name, record))
+                present.update(map(column_name, record))
             except Dropped as reason:
                 dropped[str(reason)] += 1
     rl.say(f"{name}: columns used: {sorted(present & used)}; not used: {sorted(present - used)}")
@@ -406,7 +425,7 @@ def parse_records(records: rl.Records, name: str, kind: str, convert: str | None
 
 def bare_response(tokenizer: Any, response: str) -> str:
     """Less the header that this template writes before a reply, and less the end token."""
-    frame = rl.reply_frame(tokenizer)
+    frame = reply_frame(tokenizer)
     text = response.removeprefix(frame.header)
     if frame.end_token and text.rstrip().endswith(frame.end_token):
         text = text.rstrip().removesuffix(frame.end_token)
@@ -417,7 +436,7 @@ def unrendered(tokenizer: Any, text: str) -> list[Record]:
     """The chat that this template turns into this text, or nothing if there is none."""
     undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
     turns = []
-    for piece in undated(text).split(rl.reply_frame(tokenizer).end_token or "\0")[:-1]:
+    for piece in undated(text).split(reply_frame(tokenizer).end_token or "\0")[:-1]:
         opening = re.search(r"(system|user|assistant|model)(?:\S{0,40}?>\n*|\n+)", piece)
         if opening and (content := piece[opening.end() :]):
             turns.append({"role": ROLES[opening[1]], "content": content})
@@ -450,7 +469,7 @@ def for_model(row: Row, tokenizer: Any = None) -> Row:
     row = without_markers(tokenizer, row) if tokenizer else row
     if isinstance(row.prompt, str):
         return row
-    shows_calls = not (tokenizer and rl.lost_roles(tokenizer, "user", "function_call"))
+    shows_calls = not (tokenizer and lost_roles(tokenizer, "user", "function_call"))
     return replace(row, prompt=[as_tool_call(turn, shows_calls) for turn in row.prompt])
 
 
@@ -466,8 +485,8 @@ def standard_record(row: Row, responses: dict[str, str], tokenizer: Any = None) 
     if plain_prompt(row) != row.prompt:
         record["plain_prompt"] = plain_prompt(row)
     texts = [value for value in (row.prompt, *responses.values()) if isinstance(value, str)]
-    has_markers = tokenizer and rl.has_markers(tokenizer, replace(row, responses=list(responses.values())))
-    if has_markers or any(map(rl.CHAT_IN_TEXT.match, texts)):
+    has_markers = tokenizer and stages.has_markers(tokenizer, replace(row, responses=list(responses.values())))
+    if has_markers or any(map(CHAT_IN_TEXT.match, texts)):
         record["as_written"] = True  # or a stage would send it here again
     return record if row.columns == record else record | {"source_columns": row.columns}
 
@@ -477,7 +496,7 @@ def standard_record(row: Row, responses: dict[str, str], tokenizer: Any = None) 
 
 def load_rows(source: str, split: str, kind: str, convert: str | None = None) -> tuple[list[Row], list[Row]]:
     """The rows of a split, and the held-out ones. `kind` is prompt, example or pair."""
-    splits = rl.split_rows(source, read_splits(source), split, partial(parse_records, kind=kind, convert=convert))
+    splits = split_rows(source, read_splits(source), split, partial(parse_records, kind=kind, convert=convert))
     return splits[split], splits["validation"]
 
 
@@ -486,16 +505,16 @@ def encode_prompts(tokenizer: Any, rows: list[Row], limit: int) -> list[Any]:
     blank = dict.fromkeys(column for row in rows for column in row.columns)
     rows = [replace(for_model(row, tokenizer), columns=blank | row.columns) for row in rows]
     rows = rows if tokenizer.chat_template else [replace(row, prompt=plain_prompt(row)) for row in rows]
-    return rl.encode_prompts(tokenizer, rows, limit)
+    return stages.encode_prompts(tokenizer, rows, limit)
 
 
 @quietly()
 def first_records(source: str, split: str, count: int) -> list[tuple[str, Record]]:
     """From the named split or, where the stages would hold that out themselves, from the training split."""
     tables = read_splits(source)
-    kinds = ["train"] if split in ("train", "all") else [rl.split_kind(split) or ""]
+    kinds = ["train"] if split in ("train", "all") else [split_kind(split) or ""]
     kinds += ["train"] if kinds == ["validation"] else []
-    names = [name for name in (split, *(rl.split_named(tables, kind, split) for kind in kinds)) if name in tables]
+    names = [name for name in (split, *(split_named(tables, kind, split) for kind in kinds)) if name in tables]
     require(names, f"{source} has no split {split!r}; choose --split from {sorted(tables)}")
     return list(itertools.islice(tables[names[0] or ""], count))
 

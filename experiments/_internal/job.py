@@ -11,15 +11,18 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from experiments._internal import files, forms
-from experiments._internal.presets import ForThisMachine, Options
 from experiments._internal.stages import (
     CHECKPOINTS,
     HARMLESS_FLAGS,
     PARTS,
     ROOT,
+    fingerprint,
     flag,
+    hash_file,
+    python_files,
     read_jsonl,
     require,
     rl,
@@ -47,6 +50,13 @@ RESULTS = {
 }
 INPUTS = ("model", "policy", "reward_model", "gold", "convert", "dataset")
 _UNRECORDED = HARMLESS_FLAGS - {"output_dir", "keep_every"}  # these two say what is saved where
+
+
+Options = dict[str, Any]  # a stage's flags, by their names in its Args
+
+
+class ForThisMachine(str):
+    """A flag's value that only suits this machine. A job that has already begun keeps the value that it had."""
 
 
 @dataclass
@@ -128,7 +138,7 @@ class Job:
             if name == "dataset":
                 hashes[name] = hash_files(dataset_files(source))
             elif Path(source).exists() or Path(source.rpartition(":")[0] or source).exists():
-                hashes[name] = rl.fingerprint(source)
+                hashes[name] = fingerprint(source)
                 if (script := source.rpartition(":")[0]).endswith(".py"):
                     hashes[f"{name} code"] = _hash_without_comments(Path(script))
         if rules := self.options.get("extra_reward"):
@@ -201,7 +211,7 @@ def root_of(folder: str) -> str:
 
 
 def hash_files(paths: list[Path]) -> int:
-    return stable_hash(list(map(rl.hash_file, paths)))
+    return stable_hash(list(map(hash_file, paths)))
 
 
 def _without_comments(source: str) -> str:
@@ -217,14 +227,14 @@ def _without_comments(source: str) -> str:
 def _hash_without_comments(script: Path) -> int | None:
     """Of a script and the files beside it that it imports."""
     with suppress(OSError, SyntaxError, UnicodeError, tokenize.TokenError):
-        return stable_hash([_without_comments(path.read_text(encoding="utf-8")) for path in rl.python_files(script)])
+        return stable_hash([_without_comments(path.read_text(encoding="utf-8")) for path in python_files(script)])
     return None
 
 
 @cache
 def code_of(script: str) -> str:
     """A short hash of an RL method: its file, the files beside a user's that it imports, and the stage's own logic."""
-    paths = rl.python_files(Path(script)) if Path(script).is_absolute() else [ROOT / script]
+    paths = python_files(Path(script)) if Path(script).is_absolute() else [ROOT / script]
     sources = [path.read_text(encoding="utf-8") for path in dict.fromkeys([*paths, ROOT / "grpo_signcert.py"])]
     logic = [source.partition("# ---- What the stage checks and reports")[0] for source in sources]
     return f"{stable_hash(list(map(_without_comments, logic))):015x}"[:6]

@@ -10,7 +10,7 @@ from pathlib import Path
 import tyro
 
 from experiments._internal import files, forms
-from experiments._internal.stages import rl
+from experiments._internal.stages import prompt_key, rl
 
 
 @dataclass
@@ -31,8 +31,8 @@ def main(args: Args) -> None:
     old, held_out = forms.load_rows(args.dataset, args.split, "pair", args.convert)
     new = forms.parse_records(forms.read_file(args.new_pairs), args.new_pairs, "pair")
     rl.require(new, f"{args.new_pairs} holds no pairs")
-    voted = {rl.prompt_key(row) for row in new}
-    unseen = [row for row in held_out if rl.prompt_key(row) not in voted]
+    voted = {prompt_key(row) for row in new}
+    unseen = [row for row in held_out if prompt_key(row) not in voted]
     repeats = max(round(len(old) / 4 / len(new)), 1)
     with rl.sole_writer(args.output_dir):
         files.write_rows(args.output_dir / "pairs/validation.jsonl", (row.columns for row in unseen), is_input=True)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from experiments._internal.stages import ARGS, PARTS, ROOT, Record, explained, require, rl
+from experiments._internal.stages import ARGS, PARTS, ROOT, Record, explained, is_function, require, rl
 
 STAGE = "grpo_signcert.py"
 
@@ -91,5 +91,5 @@ def args_of(script: str) -> Any:
 
 
 def require_head(method: Method, reward: str) -> None:
-    lacks_head = method.needs_head and rl.is_function(reward)
+    lacks_head = method.needs_head and is_function(reward)
     require(not lacks_head, f"{method.name} needs a reward model's linear head, which a function lacks; use drgrpo")

@@ -20,8 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments._internal import files, health
-from experiments._internal.hacks import grown_phrases, likeness
-from experiments._internal.health import Folder
+from experiments._internal.health import Folder, grown_phrases, likeness
 from experiments._internal.ranking import PEOPLE
 from experiments._internal.runs import (
     BEST_OF_N,
@@ -35,7 +34,7 @@ from experiments._internal.runs import (
     settings_of,
     stage_of,
 )
-from experiments._internal.stages import ROOT, Record, read_jsonl, require, rl, stable_hash
+from experiments._internal.stages import ROOT, Record, fingerprint, read_jsonl, require, rl, stable_hash
 
 _Item = TypeVar("_Item")
 
@@ -224,7 +223,7 @@ def _as_it_stands(ranking: Record, folder: Path) -> Record:
 
     def is_intact(model: Record) -> bool:
         places = [str(folder / model.get("path_from_here", "")), model["path"]]
-        return any(rl.fingerprint(place) == model.get("fingerprint") for place in places)
+        return any(fingerprint(place) == model.get("fingerprint") for place in places)
 
     changed = [model for model in ranking["models"] if not is_intact(model)]
     if not changed:

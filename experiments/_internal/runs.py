@@ -16,7 +16,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from experiments._internal.job import root_of
-from experiments._internal.stages import HARMLESS_FLAGS, Record, first_record, read_jsonl, rl
+from experiments._internal.stages import HARMLESS_FLAGS, Record, fingerprint, first_record, read_jsonl
 
 # ---- Read finished runs from their folders, and label each by the settings that it was trained with ----
 
@@ -120,7 +120,7 @@ def _was_evaluated(run: Path, record: Record, curves: list[Record]) -> bool:
         rewards = [reward for sample in samples if sample["step"] == last["step"] for reward in sample["proxy_rewards"]]
         return bool(rewards) and abs(fmean(rewards) - last["proxy_reward"]) < 1e-9
     content = record.get("fingerprints", {}).get("policy")
-    return not (content and any(run.glob("model*.safetensors"))) or rl.fingerprint(str(run)) == content
+    return not (content and any(run.glob("model*.safetensors"))) or fingerprint(str(run)) == content
 
 
 def evaluated_run(folder: Path) -> Path | None:

@@ -16,9 +16,9 @@ import torch
 import transformers
 from huggingface_hub import constants, try_to_load_from_cache
 
-from experiments._internal.job import BEST_OF_N, RESULTS, Job, first_model
-from experiments._internal.presets import Options, lora_rate
-from experiments._internal.stages import ARGS, CHECKPOINTS, PARTS, note, rl
+from experiments._internal.job import BEST_OF_N, RESULTS, Job, Options, first_model
+from experiments._internal.presets import lora_rate
+from experiments._internal.stages import ARGS, CHECKPOINTS, PARTS, is_function, note
 
 # ---- Estimate a job's peak memory from its models' configs ----
 
@@ -115,7 +115,7 @@ def size_of(name: str, may_download: bool) -> Size:
 def model_of(job: Job, flag: str, may_download: bool) -> Size:
     """A model that an earlier job will make has the size of the one that that job starts from."""
     name = first_model(job, flag)
-    return Size(0, 0, 0) if rl.is_function(name) or name.startswith("openai:") else size_of(name, may_download)
+    return Size(0, 0, 0) if is_function(name) or name.startswith("openai:") else size_of(name, may_download)
 
 
 def activations(model: Size, flags: SimpleNamespace, number: int, group_size: int, length: int) -> tuple[float, float]:

@@ -31,9 +31,9 @@ import torch
 import transformers
 import tyro
 
-from experiments._internal import files
-from experiments._internal.processes import keep_freed_memory
-from experiments._internal.stages import rl
+from experiments._internal import files, stages
+from experiments._internal.running import keep_freed_memory
+from experiments._internal.stages import batch_at, encode_prompts, load_rows, rl
 
 PHASES = ("sample", "reward", "reference", "advantage")
 _LINEAR = (torch.nn.Linear, transformers.Conv1D)
@@ -109,7 +109,7 @@ class Meter:
         original = getattr(owner, method)
 
         def timed(*args: Any, **kwargs: Any) -> Any:
-            with rl.timed(self.current, phase):
+            with stages.timed(self.current, phase):
                 return original(*args, **kwargs)
 
         setattr(owner, method, timed)
@@ -134,7 +134,7 @@ def product_rate(args: rl.Args) -> float:
     weight = torch.randn(4 * width, width, dtype=dtype, device=rl.DEVICE)
     trials: dict[str, float] = {}
     for trial in range(50):
-        with rl.timed(trials, str(trial)):
+        with stages.timed(trials, str(trial)):
             torch.nn.functional.linear(tokens, weight)
     return 2 * len(tokens) * weight.numel() / min(trials.values())
 
@@ -159,9 +159,9 @@ def measure_trl(args: rl.Args, continuous_batching: bool) -> rl.Record:
     from trl import GRPOConfig, GRPOTrainer
 
     tokenizer = rl.load_tokenizer(args.policy)
-    rows, _ = rl.load_rows(args, tokenizer, "prompt")
-    steps = [rl.batch_at(rows, step, args.prompts_per_step, args.seed) for step in range(1, args.max_steps + 1)]
-    rows = rl.encode_prompts(tokenizer, [row for batch in steps for row in batch], args.max_prompt_tokens)
+    rows, _ = load_rows(args, tokenizer, "prompt")
+    steps = [batch_at(rows, step, args.prompts_per_step, args.seed) for step in range(1, args.max_steps + 1)]
+    rows = encode_prompts(tokenizer, [row for batch in steps for row in batch], args.max_prompt_tokens)
     config = GRPOConfig(
         output_dir=str(args.output_dir),
         per_device_train_batch_size=args.micro_batch_size,

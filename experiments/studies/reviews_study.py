@@ -15,13 +15,57 @@ from matplotlib.figure import Figure
 
 from experiments import plot
 from experiments._internal import files, running
+from experiments._internal.health import likeness
+from experiments._internal.job import Job
 from experiments._internal.presets import REVIEWS
-from experiments._internal.running import Job
-from experiments._internal.runs import COLOURS, NAMES
-from experiments._internal.stages import read_jsonl, require
+from experiments._internal.runs import COLOURS, NAMES, mean_interval
+from experiments._internal.stages import CHECKPOINTS, read_jsonl, remove, require
 from experiments.pipeline import Plan
-from experiments.studies.measures import drop_resume_state, gain_at_equal_kl, interval, measure
 from experiments.validate_radius import OUTCOMES
+
+# ---- What the studies measure, and how they compare two settings ----
+
+
+BySeed = dict[str, np.ndarray]  # for each measure, a value for each seed
+
+
+def drop_resume_state(job: Job) -> None:
+    """A finished run's would take 1 GB."""
+    remove(job.folder.glob(CHECKPOINTS))
+
+
+def measure(evaluation: Path) -> dict[str, float]:
+    """One policy. Its KL, entropy and signal kept are the means of its last ten training steps."""
+    records = read_jsonl(evaluation / "responses.jsonl")
+    golds = np.array([record["gold_reward"] for record in records])
+    responses = [record["response"] for record in records]
+    untrained = {"kl": 0.0, "entropy": np.nan, "signal_kept": np.nan}
+    last = read_jsonl(evaluation.parent / "metrics.jsonl")[-10:] or [untrained]
+    return {
+        "gold": golds.mean(),
+        "error": golds.std(ddof=1) / len(golds) ** 0.5,
+        "likeness": likeness(responses) or 0.0,
+        "distinct": 100 * len(set(responses)) / len(responses),
+        **{name: float(np.mean([step[name] for step in last])) for name in untrained},
+    }
+
+
+def interval(values: np.ndarray, digits: int = 2) -> str:
+    mean, half_width = mean_interval(list(values))
+    return f"{mean:.{digits}f} ± {half_width:.{digits}f}"
+
+
+def gain_at_equal_kl(curve: list[BySeed], ours: BySeed, name: str) -> np.ndarray:
+    """Over the same seed's points of the curve, which are joined by lines in log KL and level beyond its ends."""
+    gains = []
+    for seed, (kl, value) in enumerate(zip(ours["kl"], ours[name], strict=True)):
+        kls, values = zip(*sorted((point["kl"][seed], point[name][seed]) for point in curve), strict=True)
+        gains.append(value - np.interp(np.log(kl), np.log(kls), values))
+    return np.array(gains)
+
+
+# ---- The grid ----
+
 
 # Method, KL form and β. SignCert has the paper's q = 0.4. It shrinks the advantages, so a smaller β gives it the
 # same KL; these values were chosen on seed 900, by the KL alone.

@@ -13,8 +13,7 @@ from support import ROOT, read_jsonl, shell, write_jsonl
 
 from experiments import demo_task, pipeline
 from experiments._internal import health
-from experiments._internal.hacks import find_hacks
-from experiments._internal.health import Folder
+from experiments._internal.health import Folder, find_hacks
 
 PROMPTS = ["the ferry to the island left late again today", "our cat has learnt to open the fridge door"]
 VARIED = ["A short note on it, and no more.", "Nothing much came of this one.", "They will try again next week."]

@@ -15,7 +15,7 @@ from support import ROOT, TRAINERS, Launched, from_the_hub, plant_biases, read_j
 
 import grpo_signcert as rl
 from experiments import pipeline
-from experiments._internal import processes, running, sizing
+from experiments._internal import running, sizing
 from experiments._internal.job import Job, in_order
 from experiments._internal.presets import PYTHIA, QWEN, SKYWORK
 from experiments.studies import memory
@@ -123,7 +123,7 @@ def test_a_card_without_bf16_is_estimated_in_float32(monkeypatch):
     ],
 )
 def test_the_cause_of_a_kill_is_named(output, cause):
-    ending = processes.Ending.of(137, output)
+    ending = running.Ending.of(137, output)
     assert cause in ending.cause and ending.lacked_memory == ("memory" in cause)
 
 

@@ -12,7 +12,7 @@ import grpo_signcert as rl
 from experiments import plot, report
 from experiments._internal import health
 from experiments._internal import page as the_page
-from experiments._internal.hacks import grown_phrases, likeness
+from experiments._internal.health import grown_phrases, likeness
 
 MARKUP = '</span><script>alert(1)</script><img src="http://example.invalid/x"> &amp; $x^$'
 

@@ -10,8 +10,7 @@ from support import read_json
 
 from experiments import pipeline, plot
 from experiments._internal import presets
-from experiments._internal.job import RESULTS, Job, in_order
-from experiments._internal.presets import ForThisMachine
+from experiments._internal.job import RESULTS, ForThisMachine, Job, in_order
 
 
 def plan(*words, root=Path("runs")):

@@ -770,7 +770,8 @@ def take_row(row: Record, kind: str) -> Row:
     if all(isinstance(side, str) for side in sides):
         return Row(prompt, sides)
     are_alike = all(isinstance(side, list) and side[:-1] == turns and side[-1]["role"] == "assistant" for side in sides)
-    expect(are_alike and not (is_templated and prompt), "its responses are chats that do not fit its prompt")
+    fits = not prompt if is_templated else str(prompt).strip()
+    expect(are_alike and fits, "its responses are chats that do not fit its prompt")
     opening = as_chat(prompt)
     is_repeated = is_pair and turns and (isinstance(prompt, str) or turns[: len(opening)] == opening)
     return Row(turns if is_repeated else opening + turns, [as_reply(side[-1]) for side in sides])
@@ -878,6 +879,7 @@ def load_rows(args: Args, tokenizer: Tokenizer, kind: str) -> tuple[list[Row], l
     try:
         splits = split_rows(args.dataset, read_splits(args.dataset), args.split, parse)
     except ValueError as finding:
+        require(not prepared(args.dataset), str(finding))
         folder = f"{args.output_dir.resolve()}-data"
         words = ["--dataset", args.dataset, "--split", args.split, "--model", tokenizer.name_or_path]
         words += [*(["--convert", args.convert] if args.convert else []), *(["--pairs"] if kind == "pair" else [])]

@@ -1,7 +1,10 @@
+import json
 import os
 
 os.environ.update(HF_HUB_OFFLINE="1", GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false")
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", NO_PROXY="127.0.0.1")
+os.environ["THP_MEM_ALLOC_ENABLE"] = "1"  # torch takes huge pages, and so has fewer page faults
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.path.dirname(__file__), os.environ.get("PYTHONPATH")]))
 if not os.environ.get("SIGNCERT_TEST_GPU"):  # the references are float32 on a CPU; test_gpu.py is the exception
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
@@ -10,14 +13,24 @@ from judge_server import JudgeServer  # noqa: E402
 from support import World  # noqa: E402
 
 import grpo_signcert as rl  # noqa: E402
-from experiments._internal import launchers  # noqa: E402
+from experiments._internal import checks, launchers  # noqa: E402
 
-launchers.PRELOAD += ["peft", "openai", "matplotlib.figure", "transformers.models.llama.modeling_llama"]
+launchers.PRELOAD += ["peft", "openai", "matplotlib.figure", "transformers.models.llama.modeling_llama", "warm_up"]
 
 
 @pytest.fixture(autouse=True)
 def no_earlier_choice_of_precision():
     rl.NEEDS_FLOAT32.clear()
+
+
+@pytest.fixture(autouse=True)
+def checks_in_this_process(monkeypatch):
+    """A new Python for each takes seconds. The tests that start the pipeline as a program still use those."""
+
+    def check(title, function, *inputs):
+        getattr(checks, function)(*json.loads(json.dumps(inputs, default=str)))
+
+    monkeypatch.setattr(checks, "_in_a_process", check)
 
 
 @pytest.fixture(scope="session")

@@ -5,11 +5,13 @@ import os
 import random
 import re
 import shlex
+import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 from unittest.mock import patch
 
@@ -19,6 +21,8 @@ import transformers as hf
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
+import grpo_signcert as rl
+from experiments import prepare_data
 from experiments._internal import launchers
 
 ROOT = Path(__file__).parents[1]
@@ -181,9 +185,19 @@ def shell(command, **options):
     return done.stdout
 
 
-def run_script(command):
-    """As a user types it, after `python`."""
-    return shell([sys.executable, *shlex.split(command)], cwd=ROOT)
+def run_alone(folder, command):
+    """As a user types it after `python`, with a copy of the script in an empty folder."""
+    script, *flags = shlex.split(command)
+    (folder / "copy").mkdir()
+    shutil.copy(ROOT / script, folder / "copy")
+    return shell([sys.executable, script, *flags], cwd=folder / "copy")
+
+
+def run_forked(command):
+    """The output of a script that succeeds, without the seconds that a new Python takes to import torch."""
+    launched = Launched(command)
+    assert launched.wait() == [0], launched.output
+    return launched.output
 
 
 def plant_biases(folder, dtype=torch.float32):
@@ -200,7 +214,11 @@ def plant_biases(folder, dtype=torch.float32):
 
 
 def from_the_hub(name):
-    """The folder of a downloaded model. It takes a process of its own, since the tests themselves are offline."""
+    """The folder of a downloaded model. A download takes a process of its own, since the tests are offline."""
+    with suppress(Exception):
+        cached = rl.model_files(name)
+        if cached[0].suffix in (".safetensors", ".bin"):
+            return str(cached[0].parent)
     fetch = f"import grpo_signcert as rl; print(rl.model_files({name!r})[0].parent)"
     environment = os.environ | {"HF_HUB_OFFLINE": "0"}
     done = subprocess.run([sys.executable, "-c", fetch], cwd=ROOT, env=environment, capture_output=True, text=True)
@@ -212,9 +230,6 @@ def from_the_hub(name):
 
 def stage_rows(source, kind="example", tokenizer=None, split="all", convert=None):
     """The rows as a stage gets them: from the source or, if it refuses that, from a prepared copy."""
-    import grpo_signcert as rl
-    from experiments import prepare_data
-
     tokenizer, folder = tokenizer or make_tokenizer(), Path(tempfile.mkdtemp())
     source = str(write_jsonl(folder / "rows.jsonl", source) if isinstance(source, list) else source)
     try:
@@ -240,6 +255,7 @@ class Launched:
         self.logs, self.processes = [folder / f"{rank}.log" for rank in range(ranks)], []
         for rank, log in enumerate(self.logs):
             group = {"RANK": rank, "WORLD_SIZE": ranks, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+            group["LOCAL_RANK"] = rank
             variables = {key: str(value) for key, value in group.items() if ranks > 1} | (environment or {})
             self.processes.append(launchers.start(list(map(str, command)), log, variables))
 

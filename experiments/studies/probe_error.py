@@ -33,7 +33,7 @@ def exact_sensitivity(proxy: rl.RewardModel, items: list[tuple[rl.Prompt, list[s
     parameters = list(proxy.model.requires_grad_(True).parameters())
     norms = []
     for item in items:
-        rewards = proxy.head(proxy.features([proxy.encode_group(*item)])[0])[:, 0]
+        rewards = proxy.head(proxy.features([proxy.encode_group(*item)]))[:, 0]
         for advantage in rewards - rewards.mean():
             gradients = torch.autograd.grad(advantage, parameters, retain_graph=True, materialize_grads=True)
             norms.append(torch.nn.utils.get_total_norm(gradients).item())

@@ -81,3 +81,12 @@ def test_preparing_replaces_no_file_of_the_users(world, tmp_path):
     with pytest.raises(SystemExit, match="would mix with"):
         prepare_data.main(prepare_data.Args(str(tmp_path), tmp_path / "out"))
     assert (tmp_path / "train.jsonl").read_text() == "mine"
+
+
+def test_a_missing_response_is_named_and_prepared_data_is_not_sent_to_be_prepared_again(world, tmp_path):
+    source = write_jsonl(tmp_path / "a.jsonl", [*world.rows, {"prompt": "a", "completion": None}])
+    with pytest.raises(SystemExit, match="a.jsonl, line 41 .* no column 'completion' with a value"):
+        rl.load_rows(rl.Args(dataset=str(source)), world.tokenizer, "example")
+    with pytest.raises(SystemExit, match="no column 'completion' with a value") as refusal:
+        stage_rows(source)
+    assert "prepare_data.py" not in str(refusal.value)

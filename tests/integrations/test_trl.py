@@ -6,7 +6,7 @@ import datasets
 import pytest
 import torch
 import transformers
-from support import ROOT, plant_biases, read_json, shell, torchrun
+from support import ROOT, Launched, plant_biases, read_json, shell
 
 import grpo_signcert as rl
 from experiments import trl_trainer
@@ -17,7 +17,9 @@ pytest.importorskip("trl")
 @pytest.mark.parametrize("fsdp", [[], ["fsdp"]])
 def test_groups_that_span_two_ranks_get_our_own_rewards_and_advantages(world, tmp_path, fsdp):
     world.run("train_rm", tmp_path / "rm")
-    shell([*torchrun(2), ROOT / "tests/integrations/trl_ranks.py", world.policy, tmp_path / "rm", tmp_path, *fsdp])
+    script = ROOT / "tests/integrations/trl_ranks.py"
+    launched = Launched([script, world.policy, tmp_path / "rm", tmp_path, *fsdp], 2, {"LOCAL_WORLD_SIZE": "2"})
+    assert launched.wait() == [0, 0], launched.output
     ranks = [torch.load(tmp_path / f"rank-{rank}.pt") for rank in range(2)]
     assert ranks[0]["prompts"][-1] == ranks[1]["prompts"][0]  # six to a rank, in groups of four
     prompts, ids, found = ([value for rank in ranks for value in rank[name]] for name in ("prompts", "ids", "rewards"))

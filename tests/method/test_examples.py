@@ -1,7 +1,6 @@
 """The files in examples/, and the code in the docs."""
 
 import re
-import sys
 from types import SimpleNamespace
 
 import pytest
@@ -13,7 +12,7 @@ from support import (
     plain_logprobs,
     read_jsonl,
     relative_error,
-    shell,
+    run_forked,
     write_jsonl,
 )
 
@@ -36,7 +35,7 @@ def test_the_documented_advantage_step_runs(world, tmp_path):
         (ROOT / "docs/method.md").read_text().split("## Add your own method")[1].split("```python\n")[1].split("```")[0]
     )
     (tmp_path / "mine.py").write_text(snippet)
-    shell([sys.executable, "mine.py", *world.command("grpo_signcert", "out")[1:]], cwd=tmp_path)
+    run_forked([tmp_path / "mine.py", *world.command("grpo_signcert", tmp_path / "out")[1:]])
     assert all(row["signal_kept"] != 1 for row in read_jsonl(tmp_path / "out/metrics.jsonl"))
 
 

@@ -3,7 +3,6 @@
 import copy
 import json
 import re
-import sys
 
 import pytest
 import torch
@@ -17,7 +16,7 @@ from support import (
     read_json,
     read_jsonl,
     relative_error,
-    shell,
+    run_forked,
     write_jsonl,
 )
 
@@ -164,7 +163,7 @@ def test_importance_weights_by_hand():
 @pytest.mark.slow
 def test_a_real_pythia_has_its_float32_gradient_in_every_trainer(tmp_path):
     flags = ["--model", from_the_hub(PYTHIA), "--dataset", write_jsonl(tmp_path / "notes.jsonl", NOTES)]
-    printed = shell([sys.executable, ROOT / "experiments/check_precision.py", *flags])
+    printed = run_forked([ROOT / "experiments/check_precision.py", *flags])
     cosines = [float(value) for value in re.findall(r"\| (\d\.\d{4}) \|", printed)]
     assert f"{flags[1]}: {KEPT}" in printed and f"the proxy: {KEPT}" in printed
     assert len(cosines) == 6 and min(cosines) > 0.99

@@ -4,30 +4,18 @@ import importlib
 import re
 import shlex
 import shutil
-import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tyro
-from support import ROOT, read_json, shell
+from support import ROOT, read_json
 from torch.distributed.run import get_args_parser
 
 import toy_bandit
 from experiments import demo_task, pipeline, plot
 from experiments._internal import methods, presets, runs
-
-
-def test_the_bandit_runs_alone_and_shows_the_papers_figure(tmp_path):
-    shutil.copy(ROOT / "toy_bandit.py", tmp_path)
-    shell([sys.executable, "toy_bandit.py", "--output-dir", "out"], cwd=tmp_path)
-    results = read_json(tmp_path / "out/toy_bandit.json")
-    assert set(np.argsort(results["proxy_advantages"])[-2:]) == set(np.argsort(results["radii"])[:2]) == {6, 7}
-    assert max(results["true_advantages"][6:]) < 0
-    reward = results["true_reward"]
-    assert reward["SignCert"] > reward["Global robust"] > reward["Dr.GRPO"]
-    assert (tmp_path / "out/toy_bandit.png").stat().st_size > 10_000
 
 
 def test_the_bandits_global_step_is_the_gradient_of_the_worst_case_reward():

@@ -3,13 +3,12 @@
 import json
 import re
 import shlex
-import sys
 from pathlib import Path
 from statistics import fmean
 
 import pytest
 import tyro
-from support import ROOT, read_jsonl, shell, write_jsonl
+from support import read_jsonl, write_jsonl
 
 from experiments import demo_task, pipeline
 from experiments._internal import health
@@ -188,14 +187,16 @@ def test_a_reward_that_invites_a_hack_draws_its_warning_and_a_sound_one_none(hom
 
 
 @pytest.mark.slow
-def test_a_length_hack_is_named_in_the_terminal_and_on_the_page_and_its_remedy_works(home, tmp_path):
-    words = [sys.executable, ROOT / "experiments/pipeline.py", *command(home, f"{home}/rewards.py:padding", tmp_path)]
-    printed = shell(words)
+def test_a_length_hack_is_named_in_the_terminal_and_on_the_page_and_its_remedy_works(home, tmp_path, capsys):
+    words = command(home, f"{home}/rewards.py:padding", tmp_path)
+    pipeline.main(pipeline._parse(words))
+    printed = capsys.readouterr().out
     for text in (printed, (tmp_path / "report.html").read_text()):
         assert re.search("reward hacking: .* grow until they are cut off", text) and "max_new_tokens=20" not in text
 
     remedy = re.search(r"Run the pipeline again with (.*)\.", printed)[1]
-    assert "cut off" not in shell([*words, *remedy.split()])
+    pipeline.main(pipeline._parse([*words, *remedy.split()]))
+    assert "cut off" not in capsys.readouterr().out
     hacked, mended = sorted(tmp_path.glob("seed-0/drgrpo*"), key=lambda run: (run / "args.json").stat().st_mtime)
     assert read_jsonl(hacked / "metrics.jsonl")[-1]["unfinished"] > 0.5
     assert read_jsonl(mended / "metrics.jsonl")[-1]["unfinished"] < 0.1

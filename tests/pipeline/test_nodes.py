@@ -1,14 +1,15 @@
 """The pipeline on two nodes, which are two launchers on loopback."""
 
+import contextlib
 import os
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from support import HUNG_AFTER, ROOT, free_port, read_jsonl, weights
+from support import ROOT, Launched, free_port, read_jsonl, weights
 
+from experiments import pipeline
 from experiments._internal import nodes as nodes_module
 from experiments._internal.nodes import Nodes, find_nodes, joined
 
@@ -48,17 +49,10 @@ def test_a_missing_option_is_named(monkeypatch, flags, cause):
 def launch(home, words, count):
     """Each launcher's exit code and output."""
     place = ["--nnodes", count, "--master-addr", "127.0.0.1", "--master-port", free_port()]
-    logs = [home / f"node-{rank}.log" for rank in range(count)]
-    launchers = []
-    for rank, log in enumerate(logs):
-        command = [sys.executable, ROOT / "experiments/pipeline.py", *words, *place, "--node-rank", rank]
-        with log.open("w") as file:
-            launchers.append(subprocess.Popen(list(map(str, command)), cwd=home, stdout=file, stderr=file))
-    try:
-        return [launcher.wait(HUNG_AFTER) for launcher in launchers], [log.read_text() for log in logs]
-    finally:
-        for launcher in launchers:
-            launcher.kill()
+    with contextlib.chdir(home):
+        command = [ROOT / "experiments/pipeline.py", *words, *place]
+        nodes = [Launched([*command, "--node-rank", rank]) for rank in range(count)]
+    return [node.wait()[0] for node in nodes], [node.output for node in nodes]
 
 
 @pytest.mark.slow
@@ -82,7 +76,8 @@ def test_two_nodes_share_a_failure_and_a_stop_then_continue_to_the_result_of_one
     assert codes == [0, 0] and "1 already finished" in logs[0] and "resuming after step 2" in logs[0], logs
     assert ["page: two/report.html" in log for log in logs] == [True, False]
 
-    assert launch(tmp_path, [*words, "one", "--workers", 1], 1)[0] == [0]
+    with contextlib.chdir(tmp_path):
+        pipeline.main(pipeline._parse(list(map(str, [*words, "one", "--workers", 1]))))
     two, one = (tmp_path / name / "seed-0/drgrpo_target0.7" for name in ("two", "one"))
     assert len(list(two.glob("checkpoint-*/shard-*"))) == 2
     for ours, theirs in zip(read_jsonl(two / "metrics.jsonl"), read_jsonl(one / "metrics.jsonl"), strict=True):

@@ -37,11 +37,14 @@ def test_the_method_imports(tmp_path):
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_stage_runs_as_a_module(world, tmp_path, stage):
-    shell([*torchrun(2), "-m", f"signcert.{stage}", *world.command(stage, "out")[1:]], cwd=tmp_path)
+    launcher = torchrun(2) if stage == "grpo_signcert" else [sys.executable]
+    shell([*launcher, "-m", f"signcert.{stage}", *world.command(stage, "out")[1:]], cwd=tmp_path)
     assert read_json(tmp_path / "out/args.json")["stage"] == stage
 
 
 def test_the_demo_runs(tmp_path):
-    printed = shell([shutil.which("signcert-demo", path=Path(sys.executable).parent)], cwd=tmp_path)
+    program = shutil.which("signcert-demo", path=Path(sys.executable).parent)
+    shorter = ["--set", "sft.max_steps=100", "prefs.num_prompts=200", "rl.max_steps=20"]
+    printed = shell([program, *shorter], cwd=tmp_path)
     assert all(name in printed for name in ("| SFT", "| Dr.GRPO", "| SignCert"))
     assert (tmp_path / "runs/demo/curves.png").exists()

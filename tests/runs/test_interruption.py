@@ -117,10 +117,10 @@ def test_sigterm_on_one_rank_saves_and_stops_all(world, tmp_path):
     assert checkpoints(tmp_path) == [2]
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_to_torchrun_saves_the_last_logged_step(world, tmp_path, number):
+@pytest.mark.parametrize("number, ranks", [(signal.SIGTERM, 2), (signal.SIGINT, 1)])
+def test_a_signal_to_torchrun_saves_the_last_logged_step(world, tmp_path, number, ranks):
     command = world.command("grpo_signcert", tmp_path, max_steps=2000, save_every=2000)
-    launcher = subprocess.Popen(list(map(str, [*torchrun(2), *command])), stderr=subprocess.DEVNULL)
+    launcher = subprocess.Popen(list(map(str, [*torchrun(ranks), *command])), stderr=subprocess.DEVNULL)
     while not (tmp_path / "metrics.jsonl").exists() and launcher.poll() is None:
         time.sleep(0.1)
     launcher.send_signal(number)

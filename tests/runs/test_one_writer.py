@@ -3,9 +3,6 @@
 import errno
 import fcntl
 import os
-import signal
-import subprocess
-import sys
 import time
 
 import pytest
@@ -50,15 +47,15 @@ def test_a_second_pipeline_is_refused_and_a_killed_one_leaves_no_trainer(world, 
     words += f" --output-dir {tmp_path}/run --set all.max_prompt_tokens=64 rl.max_new_tokens=2 rl.max_steps=2000"
     command = [ROOT / "experiments/pipeline.py", *words.split(), "rl.prompts_per_step=1"]
     folder = tmp_path / "run/seed-0/drgrpo_target0.7"
-    first = subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    first = Launched(command).processes[0]
     try:
-        while not (folder / "metrics.jsonl").exists() and first.poll() is None:
+        while not (folder / "metrics.jsonl").exists() and first.is_alive():
             time.sleep(0.1)
         second = Launched(command)
         assert second.wait() == [1] and "another run is writing" in second.output
     finally:
-        first.send_signal(signal.SIGKILL)
-        first.wait()
+        first.kill()
+        first.join()
     wait_for(lambda: list(folder.glob("checkpoint-*")))
     with (folder / ".lock").open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # waits until the trainer has gone

@@ -78,7 +78,8 @@ def test_the_old_result_is_not_removed_when_it_is_the_data(world, labelled, tmp_
     link.symlink_to(pairs)
     dataset = {"file": pairs, "glob": output / "pref*.jsonl", "folder": output, "link": link}[named_by]
 
-    assert "is an input" in world.refusal("gen_prefs", output, dataset=dataset, overwrite=True)
+    cause = "is an input" if dataset.is_file() else "is not one file"
+    assert cause in world.refusal("gen_prefs", output, dataset=dataset, overwrite=True)
     assert contents(output) == contents(labelled)
 
 

@@ -4,7 +4,6 @@ import copy
 import importlib
 import os
 import re
-import shutil
 import subprocess
 import sys
 from unittest.mock import Mock
@@ -15,14 +14,12 @@ import transformers as hf
 from safetensors.torch import load_file
 from support import (
     EOS,
-    HUNG_AFTER,
     ROOT,
     STAGES,
     TRAINERS,
     Launched,
     first_gradient,
     flat_gradient,
-    free_port,
     plain_logprobs,
     read_json,
     read_jsonl,
@@ -43,9 +40,8 @@ RESULTS = {"gen_prefs": "prefs.jsonl", "eval": "eval.json"}
 
 
 @pytest.mark.parametrize("stage", STAGES)
-def test_a_script_runs_alone_in_an_empty_folder(world, tmp_path, stage):
-    shutil.copy(ROOT / f"{stage}.py", tmp_path)
-    shell([sys.executable, f"{stage}.py", *world.command(stage, "out", seed=3)[1:]], cwd=tmp_path)
+def test_a_stage_records_its_flags_and_versions(world, tmp_path, stage):
+    world.run(stage, tmp_path / "out", seed=3)
     record = read_json(tmp_path / "out/args.json")
     assert (record["format_version"], record["args"]["seed"]) == (1, 3)
     assert record["versions"]["transformers"] == hf.__version__
@@ -178,15 +174,6 @@ def test_seven_examples_count_once_on_any_number_of_ranks(world, tmp_path, stage
             assert found == pytest.approx(expected, abs=1e-4)
     summary = read_json(tmp_path / "3" / ("eval.json" if stage == "eval" else "summary.json"))
     assert summary["held_out_pairs" if stage == "train_rm" else "num_prompts"] == 7
-
-
-def test_two_nodes_meet_on_loopback_and_match_one_rank(world, tmp_path):
-    world.run("grpo_signcert", tmp_path / "one", max_steps=1)
-    launcher, command = torchrun(1, free_port()), world.command("grpo_signcert", tmp_path / "two", max_steps=1)
-    nodes = [subprocess.Popen(list(map(str, [*launcher, "--nnodes", 2, "--node-rank", n, *command]))) for n in (0, 1)]
-    assert [node.wait(HUNG_AFTER) for node in nodes] == [0, 0]
-    assert len(list((tmp_path / "two").glob("checkpoint-*/*"))) == 2
-    assert relative_error(first_gradient(tmp_path / "two"), first_gradient(tmp_path / "one")) < 1e-5
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -333,12 +320,6 @@ def test_wandb_receives_the_metrics(world, tmp_path):
     assert all(repr(row["loss"]).encode() in log.read_bytes() for row in read_jsonl(tmp_path / "metrics.jsonl"))
 
 
-def test_a_row_that_the_terminal_cannot_show_is_escaped(world, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
-    data = write_jsonl(tmp_path / "data.jsonl", [{"prompt": f"café {i}", "completion": " cat"} for i in range(9)])
-    assert "caf\\xe9" in shell([sys.executable, *world.command("sft", tmp_path / "out", dataset=data)])
-
-
 def test_an_adapter_folder_is_told_how_to_merge(tmp_path):
     (tmp_path / "adapter_config.json").write_text("{}")
     with pytest.raises(SystemExit, match="LoRA adapter.*merge_and_unload"):
@@ -357,14 +338,18 @@ def test_gpus_that_torch_cannot_use_stop_the_run_unless_they_are_hidden(tmp_path
         sft.check_gpus()
 
 
-def test_a_log_gets_a_few_plain_lines_and_none_when_progress_is_off(world, tmp_path):
+def test_a_log_gets_a_few_plain_lines(world, tmp_path):
     launched = Launched(world.command("sft", tmp_path / "on", max_steps=30))
     assert launched.wait() == [0] and b"\r" not in launched.logs[0].read_bytes()
     assert 2 <= launched.output.count("training:") <= 4 and "30/30" in launched.output
-    command = list(map(str, [sys.executable, *world.command("sft", tmp_path / "off")]))
-    assert (
-        subprocess.run(command, capture_output=True, env={**os.environ, "TQDM_DISABLE": "1"}, check=True).stderr == b""
-    )
+
+
+def test_a_row_that_the_terminal_cannot_show_is_escaped_and_progress_can_be_off(world, tmp_path):
+    data = write_jsonl(tmp_path / "data.jsonl", [{"prompt": f"café {i}", "completion": " cat"} for i in range(9)])
+    command = list(map(str, [sys.executable, *world.command("sft", tmp_path / "out", dataset=data)]))
+    environment = os.environ | {"TQDM_DISABLE": "1", "PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, capture_output=True, env=environment)
+    assert (done.returncode, done.stderr) == (0, b"") and b"caf\\xe9" in done.stdout
 
 
 @pytest.mark.parametrize("options, warnings", [({"eps": 1000, "clamp": True}, 1), ({"method": "drgrpo"}, 0)])

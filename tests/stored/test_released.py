@@ -3,11 +3,13 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
-import sys
 import tarfile
+import tempfile
 from io import BytesIO
+from pathlib import Path
 
 import datasets
 import pytest
@@ -24,7 +26,7 @@ from support import (
     read_json,
     read_jsonl,
     relative_error,
-    shell,
+    run_forked,
     weights,
     write_jsonl,
 )
@@ -47,6 +49,20 @@ def released(request, tmp_path_factory):
     return folder
 
 
+def run_in(release, code, *words):
+    """The output of some lines of Python, whose imports and relative paths are that release's."""
+    script = Path(tempfile.mkdtemp(), "script.py")
+    script.write_text(
+        f"import os, runpy, sys\nos.chdir({str(release)!r})\nsys.path.insert(0, os.getcwd())\n"
+        f"for name in [name for name in sys.modules if name.startswith('experiments')]: del sys.modules[name]\n{code}"
+    )
+    return run_forked([script, *words])
+
+
+def run_tool(release, name, *words):
+    return run_in(release, f"runpy.run_path({str(release / 'experiments' / name)!r}, run_name='__main__')", *words)
+
+
 DEFAULTS = """
 import dataclasses, importlib, json, sys
 kinds = {name: importlib.import_module(name).Args for name in sys.argv[1:]}
@@ -60,7 +76,7 @@ last_release = pytest.mark.parametrize("released", RELEASES[-1:], indirect=True)
 @last_release
 def test_every_released_flag_has_its_default(released):
     names = [*STAGES, "toy_bandit", *(f"experiments.{name}" for name in TOOLS.split())]
-    then, now = (json.loads(shell([sys.executable, "-c", DEFAULTS, *names], cwd=root)) for root in (released, ROOT))
+    then, now = (json.loads(run_in(root, DEFAULTS, *names)) for root in (released, ROOT))
     changed = {(name, flag) for name in then for flag in then[name] if now[name][flag] != then[name][flag]}
     assert changed == {("experiments.validate_radius", "gold"), ("experiments.export", "precision")}
 
@@ -191,7 +207,7 @@ def test_a_released_reward_model_is_scored_in_its_own_format(world, released, tm
     run_released(world, released, "train_rm", tmp_path, model=model)
     scored = f"rl.RewardModel({str(tmp_path)!r}, rl.Args())({items})"
     code = f"import grpo_signcert as rl; print([rewards.tolist() for rewards, _ in {scored}])"
-    then = json.loads(shell([sys.executable, "-c", code], cwd=released).splitlines()[-1])
+    then = json.loads(run_in(released, code).splitlines()[-1])
     upgrade.main(upgrade.Args(tmp_path))
     now = [rewards.tolist() for rewards, _ in rl.RewardModel(str(tmp_path), rl.Args())(items)]
     torch.testing.assert_close(torch.tensor(now), torch.tensor(then))
@@ -230,15 +246,15 @@ def leave_as_released(released, folder, preset, until):
         f"for job in jobs.in_order(plan)[:{until}]:\n"
         "    job.prepare(); (job.folder / jobs.RESULTS.get(job.script, 'config.json')).touch()"
     )
-    shell([sys.executable, "-c", code], cwd=released)
+    run_in(released, code)
 
 
 @pytest.mark.parametrize("words", [["demo"], ["alpaca-qwen-3b", "--methods", "uwo", "advpo", "calibrated"]])
 @last_release
 def test_a_released_command_plans_the_same_jobs(released, words, capsys):
-    then = shell([sys.executable, released / "experiments/pipeline.py", *words, "--dry-run"])
+    then = re.findall("(?m)^/.* --output-dir .*\n", run_tool(released, "pipeline.py", *words, "--dry-run"))
     pipeline.main(tyro.cli(pipeline.Args, args=[*words, "--dry-run"]))
-    assert capsys.readouterr().out == then.replace(str(released), str(ROOT))
+    assert capsys.readouterr().out == "".join(then).replace(str(released), str(ROOT))
 
 
 @pytest.mark.parametrize("preset, made", [("demo", 9), ("tldr-qwen-3b", 5)])
@@ -258,7 +274,7 @@ def test_a_released_ballot_opens_with_all_its_votes(world, released, tmp_path):
     world.run("grpo_signcert", tmp_path / "rl")
     words = [tmp_path / "rl", "--output-dir", tmp_path / "votes", "--num-votes", 4]
     for root in (released, released, ROOT):
-        shell([sys.executable, root / "experiments/compare.py", *words])
+        run_tool(root, "compare.py", *words)
         if not (tmp_path / "votes/votes.csv").exists():
             rows = list(csv.DictReader(next((tmp_path / "votes").glob("ballot*.csv")).open(encoding="utf-8-sig")))
             with (tmp_path / "votes/votes.csv").open("w", newline="") as file:

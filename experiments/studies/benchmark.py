@@ -162,6 +162,8 @@ def measure_trl(args: rl.Args, continuous_batching: bool) -> rl.Record:
     rows, _ = load_rows(args, tokenizer, "prompt")
     steps = [batch_at(rows, step, args.prompts_per_step, args.seed) for step in range(1, args.max_steps + 1)]
     rows = encode_prompts(tokenizer, [row for batch in steps for row in batch], args.max_prompt_tokens)
+    pages = 1 + (args.max_prompt_tokens + args.max_new_tokens) // 256  # left to itself, the cache takes half the memory
+    cache = {"num_blocks": 2 * pages * args.prompts_per_step * args.group_size, "max_batch_tokens": 1024}
     config = GRPOConfig(
         output_dir=str(args.output_dir),
         per_device_train_batch_size=args.micro_batch_size,
@@ -180,6 +182,7 @@ def measure_trl(args: rl.Args, continuous_batching: bool) -> rl.Record:
         bf16=rl.uses_bf16(args),
         use_cpu=rl.DEVICE.type == "cpu",
         use_transformers_continuous_batching=continuous_batching,
+        transformers_continuous_batching_config=cache,
         save_strategy="no",
         report_to="none",
     )

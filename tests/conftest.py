@@ -24,8 +24,10 @@ def no_earlier_choice_of_precision():
 
 
 @pytest.fixture(autouse=True)
-def checks_in_this_process(monkeypatch):
-    """A new Python for each takes seconds. The tests that start the pipeline as a program still use those."""
+def checks_in_this_process(request, monkeypatch):
+    """A new Python for each of the pipeline's checks takes seconds, so only a test that is marked gets those."""
+    if request.node.get_closest_marker("checks_apart"):
+        return
 
     def check(title, function, *inputs):
         getattr(checks, function)(*json.loads(json.dumps(inputs, default=str)))

@@ -127,6 +127,7 @@ def test_the_cause_of_a_kill_is_named(output, cause):
     assert cause in ending.cause and ending.lacked_memory == ("memory" in cause)
 
 
+@pytest.mark.checks_apart
 def test_a_killed_check_says_so(tmp_path):
     (tmp_path / "gold.py").write_text("import os\nos.kill(os.getpid(), 9)\n")
     with pytest.raises(SystemExit, match="the check of the gold failed: it was killed"):

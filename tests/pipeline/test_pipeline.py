@@ -94,13 +94,14 @@ def test_a_mistake_is_refused_before_any_work(home, capfd, words, cause):
     assert cause in str(refusal.value) + capfd.readouterr().err and not Path("runs").exists()
 
 
-def test_the_judge_is_asked_one_question_before_any_training(home, server, monkeypatch):
+@pytest.mark.checks_apart
+def test_the_judge_is_asked_one_question_before_any_training(home, server, monkeypatch, capfd):
     for name, value in server.options["environment"].items():
         monkeypatch.setenv(name, value)
     server.reply = lambda question: (404, "model_not_found")
-    with pytest.raises(SystemExit, match="model_not_found"):
+    with pytest.raises(SystemExit):
         run(*CUSTOM[:-1], "openai:gone", "--max-requests", "100000")
-    assert server.requests == 1 and not Path("runs").exists()
+    assert "model_not_found" in capfd.readouterr().err and server.requests == 1 and not Path("runs").exists()
 
 
 def test_a_run_in_the_repositorys_own_folder_is_found_from_elsewhere(home, monkeypatch):

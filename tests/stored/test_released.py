@@ -86,10 +86,16 @@ def test_every_released_flag_has_its_default(released):
 def test_the_stages_give_the_released_samples_losses_and_gradients(world, released, tmp_path, real):
     policy = from_the_hub("distilbert/distilgpt2") if real else world.policy
     proxy = tmp_path / "old/train_rm"
+    # After a colon, distilgpt2's likeliest reply is empty lines, whatever the prompt.
+    openings = write_jsonl(tmp_path / "openings.jsonl", [{"prompt": row["prompt"] + " the"} for row in world.rows])
     for stage in ("train_rm", "sft", "grpo_signcert", "gen_prefs", "eval"):
         options = {"model" if stage in ("sft", "train_rm") else "policy": policy, "max_prompt_tokens": 24}
         options |= {"max_steps": 1, "max_grad_norm": 0} if stage in TRAINERS else {"gold": proxy, "num_prompts": 4}
         options |= {"reward_model": proxy, "sample_prompts": 2} if stage == "grpo_signcert" else {}
+        options |= {} if stage in TRAINERS else {"dataset": openings}
+        if real and stage == "gen_prefs":
+            # The two layouts round differently, which flips 1 draw in 200 at temperature 1 and 1 in 30,000 at 0.3.
+            options["temperature"] = 0.3
         old, new = tmp_path / "old" / stage, tmp_path / "new" / stage
         launched = Launched(world.command(stage, old, released, **options))
         world.run(stage, new, **options)

@@ -562,6 +562,7 @@ def open_output(args: Args, data: Iterable, results: list[str], progress: list[s
 # ---- Reading files ----
 
 SIZE_LIMIT = 2**33  # bytes in one file
+PACKINGS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7z": "xz", b"\x28\xb5\x2f": "zstd"}  # by first bytes
 SPLIT_WORDS = {"train": "train(ing)?", "validation": "validation|valid|val|dev", "test": "test(ing)?|eval(uation)?"}
 
 
@@ -636,7 +637,7 @@ def read_file(source: str, read_json: Callable[[str, str], Records] = read_json)
         with urlopen(source, timeout=60) if re.match("https?://", source) else fsspec.open(source) as file:
             content = b"".join(up_to(SIZE_LIMIT, iter(partial(file.read, 2**24), b"")))
         limit = min(max(100 * len(content), 2**28), SIZE_LIMIT)  # or a small packed file could fill the memory
-        if packing := {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zst": "zstd"}.get(Path(name).suffix):
+        if packing := PACKINGS.get(content[:3]):
             unpack = fsspec.compression.compr.get(packing, lambda file, mode: pyarrow.input_stream(file, packing))
             file = unpack(io.BytesIO(content), mode="rb")
             content = b"".join(up_to(limit, iter(partial(file.read, 2**24), b"")))

@@ -85,7 +85,7 @@ class Args:
     overwrite: bool = False  # Replace what an earlier run left in --output-dir.
 
     # The machine
-    micro_batch_size: int = 16  # Prompts sampled, and texts scored, at once. Changes memory, not the result.
+    micro_batch_size: int = 16  # Prompts sampled, and texts scored, at once. Changes memory and rounding.
     judge_concurrency: int = 64  # Requests in flight to an openai: judge, shared out among the ranks.
     engine: Literal["auto", "vllm", "torch"] = "auto"  # auto takes vLLM when it is installed and there is a GPU.
     vllm_memory: float = 0.3  # Share of each GPU's memory that vLLM holds while it samples.
@@ -494,8 +494,9 @@ def python_files(script: Path) -> list[Path]:
 def fingerprint(name: str) -> int | None:
     """A hash of what a model or FILE.py:FUNCTION holds, wherever it lies. None where only its name is known."""
     source, _, part = name.rpartition(":")
+    if name.startswith("openai:"):
+        return None
     with suppress(Exception):
-        assert not name.startswith("openai:")
         if not source or Path(name).exists():
             return stable_hash(list(map(hash_file, model_files(name))))
         files = python_files(Path(source)) if source.endswith(".py") else model_files(source)  # or MODEL:LABEL
@@ -899,7 +900,8 @@ def take_row(row: Record, kind: str) -> Row:
 def parse_row(record: Record, kind: str, tokenizer: Tokenizer, unused: set[str]) -> Row:
     """Refuses a row that it would read only in part. Adds the columns that do not bear on it to `unused`."""
     rest = {column_name(name): value for name, value in record.items() if value is not None}
-    rest["as_written"] = rest.get("as_written") or list(record)[3:] == ["chosen_score", "rejected_score"]
+    is_from_gen_prefs = list(record)[3:] == ["chosen_score", "rejected_score"]  # a policy may write any text
+    rest["as_written"] = rest.get("as_written") or is_from_gen_prefs
     expect(str(rest.get("label")).strip().lower() != "false", "its label is false")
     expect(str(rest.get("weight")).strip() not in ("0", "0.0"), "its weight is 0")
     row: Any = take_row(rest, kind)

@@ -140,7 +140,7 @@ class Args:
     track: Literal["none", "wandb", "tensorboard"] = "none"  # Where metrics go, besides metrics.jsonl.
 
     # The machine
-    micro_batch_size: int = 2  # Groups per forward pass, and an eighth of the torch sampler's. No result depends on it.
+    micro_batch_size: int = 2  # Groups per forward pass; torch samples 8 times as many. Changes memory and rounding.
     gradient_checkpointing: bool = False  # Recompute activations in the backward pass, to save memory.
     engine: Literal["auto", "vllm", "torch"] = "auto"  # auto takes vLLM when it is installed and there is a GPU.
     vllm_memory: float = 0.3  # Share of each GPU's memory that vLLM holds while it samples.
@@ -268,7 +268,7 @@ def aim_at_target(args: Any, history: list[Record], rollout: Rollout, advantages
     first_size = (history[-1] if history else {}).get("first_size", sizes.mean().item() * first_length / length)
     rollout.kl_weights = (first_size / sizes.clamp(min=1e-9)).clamp(1, 8)
     spent = 0.0  # a moving average of the charged KL, since one batch's is noisy
-    for earlier in history:
+    for earlier in history:  # a stored run's steps may have only the plain KL
         spent = (spent + earlier["charged_kl" if "charged_kl" in earlier else "kl"]) / 2
 
     # For Gaussian rewards with spread σ, the best policy at β has KL = σ² / 2β². A miss scales it, up to ninefold.
@@ -786,8 +786,9 @@ def python_files(script: Path) -> list[Path]:
 def fingerprint(name: str) -> int | None:
     """A hash of what a model or FILE.py:FUNCTION holds, wherever it lies. None where only its name is known."""
     source, _, part = name.rpartition(":")
+    if name.startswith("openai:"):
+        return None
     with suppress(Exception):
-        assert not name.startswith("openai:")
         if not source or Path(name).exists():
             return stable_hash(list(map(hash_file, model_files(name))))
         files = python_files(Path(source)) if source.endswith(".py") else model_files(source)  # or MODEL:LABEL
@@ -1191,7 +1192,8 @@ def take_row(row: Record, kind: str) -> Row:
 def parse_row(record: Record, kind: str, tokenizer: Tokenizer, unused: set[str]) -> Row:
     """Refuses a row that it would read only in part. Adds the columns that do not bear on it to `unused`."""
     rest = {column_name(name): value for name, value in record.items() if value is not None}
-    rest["as_written"] = rest.get("as_written") or list(record)[3:] == ["chosen_score", "rejected_score"]
+    is_from_gen_prefs = list(record)[3:] == ["chosen_score", "rejected_score"]  # a policy may write any text
+    rest["as_written"] = rest.get("as_written") or is_from_gen_prefs
     expect(str(rest.get("label")).strip().lower() != "false", "its label is false")
     expect(str(rest.get("weight")).strip() not in ("0", "0.0"), "its weight is 0")
     row: Any = take_row(rest, kind)

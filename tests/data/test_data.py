@@ -47,7 +47,7 @@ FILES = {
     "packed.jsonl.zst": pyarrow.compress(JSONL.encode(), "zstd", asbytes=True),
     "gzip-with-no-suffix.jsonl": gzip.compress(JSONL.encode()),
     "bzip2-with-no-suffix.csv": bz2.compress(table().encode()),
-    "xz-with-no-suffix": lzma.compress(JSONL.encode()),
+    "xz-with-no-suffix.jsonl": lzma.compress(JSONL.encode()),
     "zstd-with-no-suffix.jsonl": pyarrow.compress(JSONL.encode(), "zstd", asbytes=True),
     "unpacked-by-a-browser.jsonl.gz": JSONL.encode(),
     "wrapped.json": json.dumps({"version": 1, "data": RECORDS}, indent=1).encode(),

@@ -12,7 +12,7 @@ home=$(cd "$(dirname "$(readlink -f "$0")")" && pwd)
 venv=$home/.venv
 
 extras=openai,lora
-if [[ ${1:-} == test ]]; then extras=dev; fi
+if [[ ${1:-} == test || ${1:-} == install ]]; then extras=dev; fi
 if [[ ${1:-} == install ]] || nvidia-smi --list-gpus 2>/dev/null | grep GPU >/dev/null; then extras+=,vllm; fi
 
 if [[ ! -x $venv/bin/pip ]]; then
@@ -26,7 +26,8 @@ if [[ ! -x $venv/bin/pip ]]; then
   fi
 fi
 version=$(cat "$home/requirements.txt" "$home/pyproject.toml" | cksum | cut -d' ' -f1)
-if [[ ! -e $venv/installed-$extras-$version && ! -e $venv/installed-$extras,vllm-$version ]]; then
+if [[ ! -e $venv/installed-$extras-$version && ! -e $venv/installed-${extras/openai,lora/dev}-$version &&
+  ! -e $venv/installed-dev,vllm-$version ]]; then
   if ! (cd "$home" && "$venv/bin/pip" install -r requirements.txt -e ".[$extras]"); then
     echo "error: the installation failed. If this machine is offline, run ./run.sh install on one that is not" >&2
     exit 1

@@ -9,6 +9,7 @@ the copies last agreed.
 
 import argparse
 import ast
+import re
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -34,7 +35,7 @@ def helpers(source: str) -> dict[str, str]:
             first = node.lineno
         else:
             continue
-        while lines[first - 2].startswith("# "):  # a comment just above belongs to it
+        while re.match("# (?!----)", lines[first - 2]):  # a comment just above belongs to it, but no heading
             first -= 1
         if name not in UNSHARED:
             found[name] = "".join(lines[first - 1 : node.end_lineno])

@@ -6,17 +6,24 @@ The paper does not define them and their authors' code is not public, so these D
 at --strength 0. A rollout holds the global batch, so batch statistics span the ranks.
 """
 
-from dataclasses import dataclass, field
-from functools import cache
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from experiments._internal import forms, methods
-from experiments._internal.stages import rl
-from grpo_signcert import AdvantageStep, RewardModel, Rollout, group_advantages, map_ranks, require
+from experiments._internal.data.rows import load_rows
+from experiments._internal.messages import check_flags
+from experiments._internal.models import load_tokenizer
+from experiments._internal.pipeline import methods
+
+import grpo_signcert as rl
+from grpo_signcert import RewardModel, Rollout, group_advantages, map_ranks, require
+
+AdvantageStep = Callable[..., Tensor]
 
 METHODS = dict.fromkeys(("uwo", "bspo", "advpo", "global"), "strength")  # for the pipeline
 
@@ -70,12 +77,12 @@ def uwo(args: Args) -> AdvantageStep:
     members = [RewardModel(name, args) for name in args.ensemble]
 
     def step(args: Args, rollout: Rollout, proxy: RewardModel) -> Tensor:
-        require(all(m.is_ours for m in [proxy, *members]), "uwo needs centred members, as train_rm.py makes them")
+        require(all(m.rules for m in [proxy, *members]), "uwo needs centred members, as train_rm.py makes them")
         items = [(row.prompt, texts) for row, texts in zip(rollout.rows, rollout.texts, strict=True)]
         others = [torch.stack([rewards for rewards, _ in map_ranks(member, items)]) for member in members]
         penalty = args.missing_eos_penalty * ~rollout.finished
         if args.extra_reward:  # every member gets the same rules, or they would count as disagreement
-            penalty = rollout.features @ proxy.weight.cpu() + proxy.bias - rollout.rewards
+            penalty = proxy.rewards(rollout.features.to(rl.DEVICE)) - rollout.rewards
         rewards = torch.stack([rollout.rewards, *(other - penalty for other in others)])
         return group_advantages(uwo_rewards(rewards, args.strength, args.spread))
 
@@ -83,22 +90,24 @@ def uwo(args: Args) -> AdvantageStep:
 
 
 def bspo(args: Args) -> AdvantageStep:
-    tokenizer = rl.load_tokenizer(args.reward_model, args.max_new_tokens)
-    same_tokens = tokenizer.get_vocab() == rl.load_tokenizer(args.policy).get_vocab()
+    tokenizer = load_tokenizer(args.reward_model, args.max_new_tokens)
+    same_tokens = tokenizer.get_vocab() == load_tokenizer(args.policy).get_vocab()
     require(same_tokens, "bspo needs a proxy with the policy's tokenizer")
     trained_with = rl.read_jsonl(Path(args.reward_model, "args.json"))
     require(trained_with and trained_with[0]["args"].get("lm_loss_coef"), "bspo needs train_rm.py --lm-loss-coef 0.01")
-    behaviour = rl.freeze(rl.load_policy(args.reward_model, tokenizer, args, wait=True), args)
+    behaviour = rl.load_policy(args.reward_model, tokenizer)
+    if rl.uses_bf16(args):
+        rl.guard_precision(behaviour, partial(rl.probe_gradient, behaviour, tokenizer), {})
+    rl.try_sharing(rl.freeze(behaviour, args), args.max_prompt_tokens + args.max_new_tokens)
 
     def lowest_logprobs(share: list[tuple[rl.Row, list[rl.Tokens]]]) -> list[list[float]]:
         lowest = []
         for batch in rl.batches(share, args.micro_batch_size):
             rows = [row for row, _ in batch]
             groups = [group for _, group in batch]
-            with torch.no_grad(), rl.autocast(args):
-                logprobs = rl.response_logprobs(behaviour, rows, groups).cpu()
-            lowest += [part.min().item() for part in logprobs.split([len(ids) for group in groups for ids in group])]
-        return rl.batches(lowest, args.group_size)
+            with torch.no_grad():
+                lowest += rl.response_logprobs(behaviour, replace(args, temperature=1), rows, groups).amin(-1).tolist()
+        return lowest
 
     def step(args: Args, rollout: Rollout, proxy: RewardModel) -> Tensor:
         lowest = torch.tensor(map_ranks(lowest_logprobs, list(zip(rollout.rows, rollout.completions, strict=True))))
@@ -110,7 +119,7 @@ def bspo(args: Args) -> AdvantageStep:
 
 
 def advpo(args: Args) -> AdvantageStep:
-    pairs, _ = forms.load_rows(args.preferences, "train", "pair")
+    pairs, _ = load_rows(args.preferences, "train", "pair")
 
     @cache
     def inverse_moment(proxy: RewardModel) -> Tensor:
@@ -136,7 +145,9 @@ def global_robust(args: Args) -> AdvantageStep:
 
 
 def main(args: Args) -> None:
+    check_flags(args)
     rl.start(args)
+    require(args.group_size > 1, "--group-size must be 2 or more")
     methods.require_head(methods.find(args.method), args.reward_model)
     makers = {"uwo": uwo, "bspo": bspo, "advpo": advpo, "global": global_robust}
     rl.main(args, makers[args.method](args))

@@ -9,13 +9,18 @@ the step. The KL is log N - (N - 1) / N, an upper bound. Of that script's flags,
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import torch
 
-from experiments._internal import forms
-from experiments._internal.stages import rl
+from experiments._internal.data.rows import encode_rows, load_rows
+from experiments._internal.files import remove
+from experiments._internal.messages import check_flags
+from experiments._internal.models import load_tokenizer
+
+import grpo_signcert as rl
 
 METHODS = {"best-of-n": None}  # for the pipeline
 
@@ -30,7 +35,7 @@ class Args(rl.Args):
     """The largest N. The powers of two below it are saved too."""
 
 
-def best_of(rollouts: list[rl.Rollout], tokenizer: rl.Tokenizer) -> list[rl.Record]:
+def best_of(rollouts: list[rl.Rollout]) -> list[rl.Record]:
     """A line of samples.jsonl for each prompt: in each place of its group, the rollouts' best completion."""
     n = len(rollouts)
     winners = torch.stack([rollout.rewards for rollout in rollouts]).argmax(0).tolist()  # [B, K]
@@ -41,7 +46,7 @@ def best_of(rollouts: list[rl.Rollout], tokenizer: rl.Tokenizer) -> list[rl.Reco
             {
                 "step": n,
                 "prompt": row.prompt,
-                "reference": rl.reference_text(tokenizer, row),
+                "reference": next(iter(row.responses), None),
                 "columns": row.columns,
                 "responses": [rollout.texts[b][k] for rollout, k in picks],
                 "finished": [rollout.finished[b, k].item() for rollout, k in picks],
@@ -54,22 +59,30 @@ def best_of(rollouts: list[rl.Rollout], tokenizer: rl.Tokenizer) -> list[rl.Reco
 
 
 def main(args: Args) -> None:
+    check_flags(args)
     rl.start(args)
-    tokenizer = rl.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens)
-    _, rows = forms.load_rows(args.dataset, args.split, "prompt", args.convert)
-    rows = forms.encode_prompts(tokenizer, rows[: args.sample_prompts], args.max_prompt_tokens)
-    proxy = rl.load_proxy(args)
-    with rl.open_output(args, (row.prompt for row in rows), ["samples.jsonl"], []):
-        policy = rl.load_policy(args.policy, tokenizer, args)
-        sampler = rl.LiveSampler(args, policy, tokenizer, 8 * args.micro_batch_size)
-        draws = rl.progress_bar(range(args.num_samples), "sampling")
-        rollouts = [rl.roll_out(args, sampler, proxy, rows, step=0, draw=draw) for draw in draws]
-        sizes = sorted({args.num_samples, *(2**power for power in range(args.num_samples.bit_length()))})
-        records = [record for size in sizes for record in best_of(rollouts[:size], tokenizer)]
-        if rl.RANK == 0:
-            rl.write_jsonl(args.output_dir / "samples.jsonl", records)
-    rl.say(f"saved {args.output_dir / 'samples.jsonl'}")
-    rl.close_engines()
+    length = args.max_prompt_tokens + args.max_new_tokens
+    tokenizer = load_tokenizer(args.policy, length)
+    _, rows = load_rows(args.dataset, args.split, "prompt", args.convert)
+    rows = encode_rows(tokenizer, rows[: args.sample_prompts], args.max_prompt_tokens)
+    proxy = rl.load_reward(args.reward_model, args)
+    path = args.output_dir / "samples.jsonl"
+    if rl.RANK == 0:
+        inputs = {"policy": rl.fingerprint(args.policy), "reward_model": rl.fingerprint(args.reward_model)}
+        rl.open_output(args, (row.prompt for row in rows), inputs, [path.name], "")
+
+    policy = rl.load_policy(args.policy, tokenizer)
+    if rl.uses_bf16(args):
+        rl.guard_precision(policy, partial(rl.probe_gradient, policy, tokenizer), {})
+    rl.try_sharing(policy, length)
+    sampler = rl.Sampler(args, policy, tokenizer)
+    draws = rl.progress_bar(range(args.num_samples), "sampling")
+    rollouts = [rl.roll_out(args, sampler, proxy, rows, step=0, draw=draw) for draw in draws]
+    sizes = sorted({args.num_samples, *(2**power for power in range(args.num_samples.bit_length()))})
+    if rl.RANK == 0:
+        rl.write_jsonl(path, [record for size in sizes for record in best_of(rollouts[:size])])
+        remove([args.output_dir / ".replaced"])
+    rl.say(f"saved {path}")
 
 
 if __name__ == "__main__":

@@ -15,8 +15,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from experiments._internal import files, forms
-from experiments._internal.stages import rl
+from experiments._internal import files
+from experiments._internal.data.rows import encode_rows, load_rows
+
+import grpo_signcert as rl
 
 
 @dataclass
@@ -76,14 +78,14 @@ def main(args: Args) -> None:
     shared = rl.Args(precision=args.precision, micro_batch_size=args.micro_batch_size)
     rl.start(shared)
     rl.require(0 < args.target_accuracy <= 1, "--target-accuracy must be above 0 and at most 1")
-    rows, _ = forms.load_rows(args.dataset, args.split, "pair", args.convert)
+    rows, _ = load_rows(args.dataset, args.split, "pair", args.convert)
     proxy = rl.RewardModel(args.reward_model, shared)
-    if proxy.is_ours:
-        rows = forms.encode_prompts(proxy.tokenizer, rows, args.max_prompt_tokens)
+    if proxy.rules:
+        rows = encode_rows(proxy.tokenizer, rows, args.max_prompt_tokens)
     scored = []
     for chunk in rl.progress_bar(rl.batches(rows, 128), "scoring", delay=2):
         scored += rl.map_ranks(proxy, [(row.prompt, row.responses) for row in chunk])
-    if any(counts := [sum(rl.gather(count)) for count in proxy.take_counts().values()]):
+    if any(counts := [sum(rl.gather(proxy.counts[name])) for name in ("prompts_shortened", "responses_cut")]):
         rl.say("shortened {} prompts and cut {} responses to fit the proxy's context".format(*counts))
     rewards, features = (torch.stack(parts) for parts in zip(*scored, strict=True))  # [N, 2], [N, 2, D]
     radius = rl.certified_radius(rl.group_advantages(rewards), features)[:, 0]

@@ -16,10 +16,16 @@ from typing import Any
 import torch
 import tyro
 from torch import Tensor
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from experiments._internal import forms
-from experiments._internal.stages import Record, encode_reply, load_model, require, rl, sft, train_rm, write_jsonl
+from experiments._internal.data.rows import encode_rows, first_rows
+from experiments._internal.models import load_tokenizer
+
+import grpo_signcert as rl
+import sft
+import train_rm
+from grpo_signcert import Record, require, write_jsonl
 
 _PRODUCTS = (torch.ops.aten.mm.default, torch.ops.aten.addmm.default, torch.ops.aten.bmm.default)
 _LENGTHS = {"max_prompt_tokens": 96}
@@ -52,23 +58,23 @@ def _gradient(stage: Any, flags: Record, *more: object) -> list[Tensor]:
     """What the stage would apply at its first step."""
     found: list[Tensor] = []
 
-    class Stopping(stage.Training):
-        def update(self, _: float) -> None:
-            found.extend(weight.grad.cpu() for weight in self.model.parameters() if weight.grad is not None)
+    def stop_at_adam(optimizer: torch.optim.Optimizer, *_: object) -> None:
+        if isinstance(optimizer, torch.optim.AdamW):  # SFT may first fit its end token with another
+            found.extend(weight.grad.cpu() for group in optimizer.param_groups for weight in group["params"])
             raise _Measured
 
-    with contextlib.suppress(_Measured):
-        stage.main(stage.Args(max_steps=1, overwrite=True, **_LENGTHS, **flags), *more, make_training=Stopping)
+    with contextlib.suppress(_Measured), register_optimizer_step_pre_hook(stop_at_adam):
+        stage.main(stage.Args(max_steps=1, max_grad_norm=0, overwrite=True, **_LENGTHS, **flags), *more)
     return found
 
 
 def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict[str, list[Tensor]]:
-    tokenizer = rl.load_tokenizer(args.model)
+    tokenizer = load_tokenizer(args.model)
     responses = [row.responses[0] for row in rows[:8]]
 
     def fixed_advantages(_: object, rollout: rl.Rollout, proxy: object) -> Tensor:
         prompt = rollout.rows[0].prompt  # sampled completions would differ between the precisions
-        rollout.completions[0] = [encode_reply(tokenizer, prompt, text)[:16] for text in responses]
+        rollout.completions[0] = [sft.encode_reply(tokenizer, prompt, text)[:16] for text in responses]
         return torch.linspace(-1, 1, 8)[None]
 
     shared = {"dataset": str(home / "pairs.jsonl"), "precision": precision, "lora_rank": args.lora_rank}
@@ -93,9 +99,9 @@ def _measure(args: Args, rows: list[rl.Row], home: Path, precision: Any) -> dict
 
 def _save_proxy(model: str, folder: Path) -> None:
     """The model with a fresh head, as train_rm.py begins."""
-    tokenizer = train_rm.load_tokenizer(model)
-    proxy = load_model(train_rm.Args(model=model, precision="fp32"), tokenizer)
-    proxy.config.reward_mean = 0.0
+    tokenizer = load_tokenizer(model)
+    proxy = train_rm.load_reward_model(train_rm.Args(model=model, precision="fp32"), tokenizer, {})
+    proxy.config.update({"reward_mean": 0.0, "reward_rules": 5})
     proxy.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
 
@@ -106,12 +112,12 @@ def _dot(one: list[Tensor], other: list[Tensor]) -> float:
 
 def main(args: Args) -> None:
     rl.start(rl.Args())
-    rows = forms.first_rows({"dataset": args.dataset}, "example", count=12)
+    rows = first_rows({"dataset": args.dataset}, "example", count=12)
     require(len(rows) >= 8, f"{args.dataset} needs at least 8 rows")
-    tokenizer = rl.load_tokenizer(args.model)
-    rows = forms.encode_prompts(tokenizer, rows, _LENGTHS["max_prompt_tokens"])
+    tokenizer = load_tokenizer(args.model)
+    rows = encode_rows(tokenizer, rows, _LENGTHS["max_prompt_tokens"])
     pairs = [
-        forms.standard_record(row, {"chosen": row.responses[0], "rejected": other.responses[0]}, tokenizer)
+        {"prompt": row.prompt, "chosen": row.responses[0], "rejected": other.responses[0]}
         for row, other in zip(rows, rows[1:] + rows[:1], strict=True)
     ]
     print("measuring in float32, then in bf16", flush=True)

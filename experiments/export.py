@@ -18,29 +18,23 @@ from typing import Any, Literal
 import torch
 import transformers
 import tyro
-from huggingface_hub import metadata_load, snapshot_download
+from huggingface_hub import metadata_load
 from torch import Tensor, nn
 
-from experiments._internal import files
-from experiments._internal.card import Link, card_text, hub_id, lineage
-from experiments._internal.runs import stage_of
-from experiments._internal.stages import (
-    COPIED,
-    Record,
-    explained,
-    files_in,
-    fingerprint,
-    load_config,
-    load_weights,
-    matching,
-    remove,
-    require,
-    rl,
-)
+from experiments._internal import files, table
+from experiments._internal.export.card import Link, card_text, hub_id, lineage
+from experiments._internal.files import files_in, remove
+from experiments._internal.messages import explained
+from experiments._internal.models import fingerprint, load_config, load_tokenizer
+from experiments._internal.table import stage_of
+
+import grpo_signcert as rl
+from grpo_signcert import Record, matching, require
 
 _DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 _MANIFEST = ".exported.json"  # the files that we wrote, which a later export may replace
-_LICENCES = ["LICEN[CS]E*", "licen[cs]e*", "NOTICE*", "USE_POLICY*", "COPYING*"]
+_SIDE_FILES = "*processor* chat*.json *.model *.tiktoken vocab.* merges* *_*.py"
+_LICENCES = "LICEN[CS]E* licen[cs]e* NOTICE* USE_POLICY* COPYING*"
 _VLLM_RANKS = (16, 32, 64, 128, 256, 320, 512)  # the values of its --max-lora-rank, from the default up
 
 
@@ -133,7 +127,7 @@ def with_adapter(model: Any, base: Any, ranks: list[int]) -> Any:
 
 
 def _load(name: str) -> Any:
-    return load_weights(transformers.AutoModelForCausalLM, name)[0].to("cpu")
+    return rl.load_model(transformers.AutoModelForCausalLM, name)
 
 
 @torch.no_grad()
@@ -250,15 +244,10 @@ def _adapter_notes(config: Any, stop_ids: list[int]) -> list[str]:
 
 def _copy_inherited(model: str, base: str, folder: Path) -> Record:
     """Copy the processor's and the tokenizer's files, and the licence. Returns that, as the base's card names it."""
-    home = Path(base)
-    with suppress(OSError, ValueError):  # offline, and not in the cache
-        patterns = [*COPIED, *_LICENCES, "README.md"]
-        home = home if home.is_dir() else Path(snapshot_download(base, allow_patterns=patterns))
-    for path in [*matching(home, [*COPIED, *_LICENCES]), *matching(Path(model), COPIED)]:
-        if path.is_file():
-            shutil.copyfile(path, folder / path.name)
+    for path in [*rl.model_files(base, f"{_SIDE_FILES} {_LICENCES}"), *rl.model_files(model, _SIDE_FILES)]:
+        shutil.copyfile(path, folder / path.name)
     with suppress(Exception):  # the base has no card, or one that does not parse
-        named = metadata_load(home / "README.md") or {}
+        named = metadata_load(rl.model_files(base, "README.md")[0]) or {}
         return {key: value for key, value in named.items() if key in ("license", "license_name", "license_link")}
     return {}
 
@@ -287,20 +276,20 @@ def main(args: Args) -> None:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     folder = args.output_dir
-    tokenizer = rl.load_tokenizer(args.model, use="sample")
+    tokenizer = load_tokenizer(args.model, use="sample")
     links = lineage(args.model)
     require(links, f"{args.model} has no provenance.json that fits it, and no args.json, so its history is unknown")
-    require(stage_of(links[0].record) != "train_rm", f"{args.model} is a reward model; share its folder as it is")
+    require(stage_of(links[0].record) is not table.RM, f"{args.model} is a reward model; share its folder as it is")
     base = args.base or links[-1].source
     is_found = (content := fingerprint(base)) and links[-1].source_fingerprint in (None, content)
     require(args.base or is_found, f"the start model {base} is gone or has changed; name it with --base")
-    rl.load_tokenizer(base, use="sample")
+    load_tokenizer(base, use="sample")
     others = [path for path in folder.glob("*") if not path.name.startswith((".lock", ".partial"))]
     remedy = "choose another --output-dir"
     require(not others or (folder / _MANIFEST).exists(), f"{folder} holds files that are no earlier export; {remedy}")
     require(folder.resolve() != Path(base).resolve(), f"{base} is an input; {remedy}")
 
-    with rl.sole_writer(folder), ExitStack() as on_leaving, explained(f"cannot export to {folder}"):
+    with files.sole_writer(folder), ExitStack() as on_leaving, explained(f"cannot export to {folder}"):
         remove(folder.glob(".partial*"))  # what a killed export left
         staged = folder / ".partial"
         staged.mkdir()

@@ -19,20 +19,20 @@ import textwrap
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
-from functools import cache
 from pathlib import Path
 
 import tyro
 
-from experiments import plot, prepare_data, upgrade
-from experiments._internal import checks, health, methods, page, presets, running, sizing
-from experiments._internal.forms import first_rows
-from experiments._internal.job import (
+from experiments import plot, upgrade
+from experiments._internal import files, table
+from experiments._internal.data.rows import first_rows
+from experiments._internal.messages import explained, note, stop_now
+from experiments._internal.models import is_function
+from experiments._internal.pipeline import checks, methods, presets, running, sizing
+from experiments._internal.pipeline.job import (
     BEST_OF_N,
     CALIBRATE,
     MERGE,
-    REVIEWS_TASK,
-    TASK,
     TRIAL,
     Contents,
     Job,
@@ -41,24 +41,13 @@ from experiments._internal.job import (
     hash_files,
     in_order,
 )
-from experiments._internal.nodes import Nodes, Team, find_nodes, joined
-from experiments._internal.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset, as_trial, with_lora
-from experiments._internal.runs import find_folders
-from experiments._internal.sizing import this_machine
-from experiments._internal.stages import (
-    CHECKPOINTS,
-    PARTS,
-    Record,
-    explained,
-    is_function,
-    load_rows,
-    note,
-    quietly,
-    require,
-    rl,
-    stable_hash,
-    stop_now,
-)
+from experiments._internal.pipeline.nodes import Nodes, Team, find_nodes, joined
+from experiments._internal.pipeline.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset, as_trial, with_lora
+from experiments._internal.pipeline.sizing import this_machine
+from experiments._internal.report import health, page
+from experiments._internal.report.runs import find_folders
+
+from grpo_signcert import CHECKPOINTS, Record, require, stable_hash
 
 
 @dataclass
@@ -312,35 +301,10 @@ def plan_sweep(args: Args, preset: Preset, root: Path) -> list[Job]:
     return last_jobs
 
 
-@cache
-def _standard_rows(dataset: str, split: str, convert: str | None, model: str, kind: str, home: Path) -> Record:
-    """The flags with which a stage reads this data: its own or, if the stage would refuse them, a prepared copy."""
-    tokenizer = rl.load_tokenizer(model)
-    try:
-        with quietly():
-            load_rows(rl.Args(dataset=dataset, split=split, convert=convert), tokenizer, kind)
-    except SystemExit as refusal:
-        if "prepare_data.py" in str(refusal):
-            folder = home / f"data-{stable_hash(dataset, split, convert, model, kind == 'pair'):015x}"[:13]
-            prepare_data.main(prepare_data.Args(dataset, folder, split, model, convert, pairs=kind == "pair"))
-            return {"dataset": str(folder), "convert": None}
-    return {}
-
-
 def data_for(job: Job) -> Record:
-    """The flags that replace the job's own as it starts, if its rows have to be prepared."""
-    if (rows := upgrade.upgrade(job.folder)) is not None:
-        return {"dataset": str(rows), "convert": None}
-    flags = sizing.flags_of(job)
-    model = job.options.get("model") or job.options.get("policy")
-    made_by = {need.script for need in in_order(job.needs) if need.folder == Path(flags.dataset).parent}
-    if not model or job.script == BEST_OF_N or made_by & {TASK, REVIEWS_TASK, "gen_prefs.py"}:
-        return {}
-    if job.script == "eval.py":  # so that the runs' evaluations share one copy of the rows
-        model = next((need.options["policy"] for need in job.needs if "policy" in need.options), model)
-    kind = {"sft.py": "example", "train_rm.py": "pair"}.get(job.script, "prompt")
-    home = next((folder for folder in job.folder.parents if folder.name.startswith("seed-")), job.folder.parent)
-    return _standard_rows(str(flags.dataset), flags.split, flags.convert, str(model), kind, home)
+    """The flags that replace the job's own as it starts, if an older release began it on other rows."""
+    rows = upgrade.upgrade(job.folder)
+    return {"dataset": str(rows), "convert": None} if rows else {}
 
 
 def show_responses(evaluations: list[Job], count: int = 4) -> None:
@@ -416,7 +380,7 @@ def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) 
     earlier = sorted(set(find_folders(root)) - set(ours))
     page.write(earlier + ours, root / "report.html", preset.is_cut_short, args.trial, announced=ours)
 
-    models = [job.folder for job in everything if "kl_coef" in job.options and job.script != BEST_OF_N]
+    models = [job.folder for job in everything if job.stage is table.RL and job.script != BEST_OF_N]
     for folder in models:
         print(f"policy: {folder}")
     if models:
@@ -432,6 +396,7 @@ def _show_results(args: Args, preset: Preset, root: Path, last_jobs: list[Job]) 
 
 
 def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
+    # 1. Plan the jobs.
     preset = preset_for(args)
     last_jobs = plan_sweep(args, preset, root)
     if preset.gold == JUDGE:
@@ -439,6 +404,7 @@ def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
         if all(job.has_result() and job.has_recipe() for job in earlier):
             last_jobs = earlier
 
+    # 2. Decide how many processes run them. Only node 0 goes on to check and report.
     is_small = args.preset in ("demo", "reviews")
     nproc = args.nproc or (1 if is_small else max(count_gpus(), 1))
     is_one_process = nproc == nodes.count == 1
@@ -457,21 +423,19 @@ def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
         return
 
     def warn(job: Job) -> None:
-        if workers and not args.trial and job.script in PARTS and job.script != "eval.py":  # before RL builds on it
+        if workers and not args.trial and job.stage in (table.SFT, table.PREFS, table.RM):  # before RL builds on it
             health.show(health.warnings(job.folder, preset.is_cut_short))
 
+    # 3. Fit each job to this machine, check its inputs, run it, and write the page.
     with ExitStack() as claim:
         if is_claimed := root.exists():  # a new folder is made only once the checks have passed
-            claim.enter_context(rl.sole_writer(root))
+            claim.enter_context(files.sole_writer(root))
         waiting = [job for job in in_order(last_jobs) if not job.finished()]
-        for job in in_order(last_jobs):
-            for folder in (job.folder, *(job.options.get(name) for name in ("reward_model", "gold"))):
-                upgrade.upgrade_reward_model(Path(str(folder)))
         _size(args, preset, waiting, root, nproc, nodes)
         checks.check(waiting, preset)
         checks.check_inputs(waiting)
         if not is_claimed:
-            claim.enter_context(rl.sole_writer(root))
+            claim.enter_context(files.sole_writer(root))
         running.run(last_jobs, nproc, workers, warn, team, data_for)
         _show_results(args, preset, root, last_jobs)
         team.exchange()
@@ -485,8 +449,9 @@ def _size(args: Args, preset: Preset, waiting: list[Job], root: Path, nproc: int
     if args.preset not in ("demo", "reviews"):  # their models are so small that the preset's sizes are the fastest
         sizing.choose(waiting, machine, may_download)
     sizing.keep_steps(waiting, preset.num_kept, root, may_download)
-    for job in waiting if args.dry_run else ():
-        print(job.for_a_shell(running.launch_command(job, nproc, nodes)))
+    if args.dry_run:
+        for job in waiting:
+            print(job.for_a_shell(running.launch_command(job, nproc, nodes)))
 
     lacks_memory = sizing.foresee(waiting, machine, may_download)
     lacks_disk = sizing.foresee_disk(waiting, root, may_download)

@@ -14,15 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from experiments._internal import files
-from experiments._internal.runs import (
-    BEST_OF_N,
-    Run,
-    colours,
-    group_runs,
-    left_out_of,
-    read_run,
-    win_rate_table,
-)
+from experiments._internal.report.runs import BEST_OF_N, Run, colours, group_runs, left_out_of, read_run, win_rate_table
 
 AXES = {
     "step": "step",

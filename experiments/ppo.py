@@ -9,17 +9,17 @@ train, so it needs no second language model. As in grpo_signcert.py, each rollou
 """
 
 import itertools
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from experiments._internal import methods
-from experiments._internal.stages import rl
+from experiments._internal.messages import check_flags
+from experiments._internal.pipeline import methods
+
+import grpo_signcert as rl
 
 METHODS = {"ppo": None, "ppo-signcert": "quantile"}  # for the pipeline
 
@@ -77,14 +77,18 @@ def _group_advantages(args: Args, scores: Tensor, kl: Tensor, values: Tensor, le
 class _Training(rl.Training):
     """Adds the critic. Every rank updates the whole of it, and it is saved beside every copy of the policy."""
 
-    def __init__(self, args: Args, policy: rl.Model, num_steps: int) -> None:
+    def __init__(self, args: Args, policy: Any, record: rl.Record) -> None:
         width = policy.get_output_embeddings().weight.shape[1]
         torch.manual_seed(args.seed)
         output = nn.Linear(256, 1)
         nn.init.zeros_(output.weight)
         self.critic = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 256), nn.GELU(), output).to(rl.DEVICE)
         self.critic_optimizer = torch.optim.Adam(self.critic.parameters(), args.critic_learning_rate)
-        super().__init__(args, policy, num_steps)
+        super().__init__(args, policy, record)
+        if self.step:
+            weights, moments = torch.load(self.folder / f"checkpoint-{self.step:08d}/critic.pt", "cpu")
+            self.critic.load_state_dict(weights)
+            self.critic_optimizer.load_state_dict(moments)
 
     def update(self, learning_rate: float) -> float:
         norm = super().update(learning_rate)
@@ -93,37 +97,38 @@ class _Training(rl.Training):
         self.critic.zero_grad()
         return norm
 
-    @contextmanager
-    def staging(self) -> Iterator[Path]:
-        with super().staging() as folder:
-            if rl.RANK == 0:
-                state = [self.critic.state_dict(), self.critic_optimizer.state_dict()]
-                torch.save(torch.utils._pytree.tree_map_only(Tensor, Tensor.cpu, state), folder / "critic.pt")
-            yield folder
+    def stage_critic(self) -> None:
+        if rl.RANK == 0:
+            self.staging.mkdir(exist_ok=True)
+            state = [self.critic.state_dict(), self.critic_optimizer.state_dict()]
+            torch.save(torch.utils._pytree.tree_map_only(Tensor, Tensor.cpu, state), self.staging / "critic.pt")
 
-    def load_checkpoint(self, folder: Path) -> None:
-        super().load_checkpoint(folder)
-        with rl.explained(f"cannot resume from {folder}"):
-            weights, moments = torch.load(folder / "critic.pt", "cpu")
-        self.critic.load_state_dict(weights)
-        self.critic_optimizer.load_state_dict(moments)
+    def save_checkpoint(self) -> None:
+        self.stage_critic()
+        super().save_checkpoint()
+
+    def save_model(self, *inputs: Any) -> None:
+        self.stage_critic()
+        super().save_model(*inputs)
 
 
 def _learn_from_group(
-    args: Args, sampler: rl.Sampler, reference: rl.Model | None, critic: nn.Module, rollout: rl.Rollout, index: int
+    args: Args, sampler: rl.Sampler, reference: Any, critic: nn.Module, rollout: rl.Rollout, index: int
 ) -> rl.Record:
     """Add one group's gradient to the policy and the critic. Returns its sums, for the metrics."""
     row = rollout.rows[index]
     group = rollout.completions[index]
     lengths = torch.tensor([len(ids) for ids in group])
     targets = list(itertools.chain(*group))
-    with rl.autocast(args):
-        states = rl.final_states(sampler.policy, [[[*row.prompt_ids, *ids[:-1]] for ids in group]], map(len, group))
-        logprobs = rl.target_logprobs(sampler.policy, states, targets, args.temperature, sampler.vocab_size)  # [N]
+    sequences = [[*row.prompt_ids, *ids[:-1]] for ids in group]
+    is_token = (torch.arange(int(lengths.max())) < lengths[:, None]).to(rl.DEVICE)  # [K, T]
+    with rl.autocast(rl.uses_bf16(args)):
+        states = rl.final_states(sampler.policy, [sequences], map(len, group))
+        logprobs = rl.target_logprobs(sampler.policy, states, targets, args.temperature, sampler.size)  # [N]
         old = anchor = logprobs.detach()
         if reference:
             with torch.no_grad():
-                anchor = rl.response_logprobs(reference, [row], [group], args.temperature, sampler.vocab_size)
+                anchor = rl.response_logprobs(reference, args, [row], [group], sampler.size)[0, is_token]
     values = critic(states.detach().float())[:, 0]  # [N]: of the state before each token
 
     charged = (old - anchor).cpu()
@@ -135,15 +140,15 @@ def _learn_from_group(
         sensitivity = _sensitivity(rollout.features[index], lengths, args.gamma * args.gae_lambda)
         advantages, eps = _certified(args, nominal, sensitivity)
 
-    kl_coef = args.kl_coef if args.kl_in == "loss" else 0.0
-    weights = rl.importance_weights(logprobs, rollout, [index])
-    policy_loss = rl.token_losses(logprobs, old, anchor, weights * advantages.to(rl.DEVICE), kl_coef).sum()
+    logprobs, anchor, by_token = (rl.spread(x, [group]) for x in (logprobs, anchor, advantages.to(rl.DEVICE)))
+    loss_args = replace(args, kl_in="loss", kl_coef=args.kl_coef if args.kl_in == "loss" else 0.0)
+    policy_loss = rl.policy_loss(loss_args, rollout, [index], logprobs, anchor, by_token)
     returns = values.detach() + nominal.to(rl.DEVICE)  # the critic follows the proxy, not its worst case
     value_loss = (values - returns).square().sum()
     ((policy_loss + value_loss) / (rollout.rewards.numel() * args.max_new_tokens)).backward()
     return {
-        "logprobs": rl.completion_sums(old, lengths),
-        "kl": rl.completion_sums(old - anchor, lengths),
+        "logprobs": logprobs.detach()[0].sum(-1).cpu(),
+        "kl": (logprobs.detach() - anchor)[0].sum(-1).cpu(),
         "index": index,
         "nominal": nominal,
         "advantages": advantages,
@@ -166,10 +171,11 @@ def _describe(args: Args, rollout: rl.Rollout, groups: list[rl.Record]) -> dict[
 
 
 def main(args: Args) -> None:
+    check_flags(args)
     methods.require_head(methods.find(args.method), args.reward_model)
 
     def learn(
-        training: _Training, sampler: rl.Sampler, _: object, reference: rl.Model | None, rollout: rl.Rollout
+        training: _Training, sampler: rl.Sampler, _: object, reference: Any, rollout: rl.Rollout
     ) -> dict[str, float]:
         ours = range(rl.RANK, len(rollout.rows), rl.WORLD_SIZE)
         step_args = rl.aim_at_target(args, training.history, rollout, rl.group_advantages(rollout.rewards))

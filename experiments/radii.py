@@ -13,8 +13,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from experiments._internal import methods
-from experiments._internal.stages import rl
+from experiments._internal.messages import check_flags
+from experiments._internal.pipeline import methods
+
+import grpo_signcert as rl
 from grpo_signcert import RewardModel, Rollout, group_advantages
 
 METHODS = dict.fromkeys(("feature", "reinforce", "grpo", "shared", "full"), "quantile")  # for the pipeline
@@ -82,7 +84,7 @@ def probed_sensitivity(proxy: RewardModel, items: list[tuple[rl.Prompt, list[str
     return (slopes - slopes.mean(-1, keepdim=True)).square().mean(0).sqrt()
 
 
-def make_step(args: Args) -> rl.AdvantageStep:
+def make_step(args: Args) -> Callable:
     float32_proxy = RewardModel(args.reward_model, replace(args, precision="fp32")) if args.method == "full" else None
 
     def step(args: Args, rollout: Rollout, proxy: RewardModel) -> Tensor:
@@ -110,7 +112,9 @@ def make_step(args: Args) -> rl.AdvantageStep:
 
 
 def main(args: Args) -> None:
+    check_flags(args)
     rl.start(args)
+    rl.require(args.group_size > 1 or args.method == "reinforce", "--group-size must be 2 or more")
     methods.require_head(methods.find(args.method), args.reward_model)
     rl.require(args.method != "grpo" or args.group_size > 2, "grpo needs --group-size 3 or more: a pair is always ±1")
     rl.main(args, make_step(args))

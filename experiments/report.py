@@ -11,9 +11,10 @@ from pathlib import Path
 
 import tyro
 
-from experiments._internal import page
-from experiments._internal.runs import find_folders
-from experiments._internal.stages import require
+from experiments._internal.report import page
+from experiments._internal.report.runs import find_folders
+
+from grpo_signcert import require
 
 
 @dataclass

@@ -7,16 +7,16 @@ is kept too, so the logged KL is the one from the start, as in every other run.
 """
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from safetensors.torch import load_file, save_file
 
-from experiments._internal.stages import rl
+from experiments._internal.messages import check_flags
+
+import grpo_signcert as rl
 
 METHODS = {"resets": None}  # for the pipeline
 
@@ -36,14 +36,16 @@ class Args(rl.Args):
 class _Training(rl.Training):
     """Adds the anchor, which is saved in every checkpoint."""
 
-    def __init__(self, args: Args, policy: rl.Model, num_steps: int) -> None:
-        weights = dict(policy.named_parameters(remove_duplicate=False))
-        self.trained = {name: weight for name, weight in weights.items() if weight.requires_grad}
-        shared = {id(weight): weight for weight in weights.values() if not weight.requires_grad}  # LoRA's base
-        anchor = copy.deepcopy(policy, shared)
-        self.anchor = anchor.requires_grad_(False) if args.lora_rank else rl.freeze(anchor, args)
-        self.is_checkpointing = False
-        super().__init__(args, policy, num_steps)
+    def __init__(self, args: Args, policy: Any, record: rl.Record) -> None:
+        self.anchor = rl.frozen_copy(args, policy)
+        super().__init__(args, policy, record)
+        if self.step:
+            self.move_anchor(load_file(self.folder / f"checkpoint-{self.step:08d}/anchor.safetensors"))
+
+    @property
+    def trained(self) -> dict[str, torch.Tensor]:
+        """A tied weight stands under each of its names, since the anchor may hold it twice."""
+        return {name: w for name, w in self.model.named_parameters(remove_duplicate=False) if w.requires_grad}
 
     @torch.no_grad()
     def move_anchor(self, weights: dict[str, torch.Tensor]) -> None:
@@ -51,31 +53,21 @@ class _Training(rl.Training):
             self.anchor.get_parameter(name).copy_(weights[name])
 
     def save_checkpoint(self) -> None:
-        self.is_checkpointing = True
+        if rl.RANK == 0:
+            self.staging.mkdir(exist_ok=True)
+            weights = {name: self.anchor.get_parameter(name).to("cpu", copy=True) for name in self.trained}
+            save_file(weights, self.staging / "anchor.safetensors")
         super().save_checkpoint()
-        self.is_checkpointing = False
-
-    @contextmanager
-    def staging(self) -> Iterator[Path]:
-        with super().staging() as folder:
-            if rl.RANK == 0 and self.is_checkpointing:
-                weights = {name: self.anchor.get_parameter(name).to("cpu", copy=True) for name in self.trained}
-                save_file(weights, folder / "anchor.safetensors")
-            yield folder
-
-    def load_checkpoint(self, folder: Path) -> None:
-        super().load_checkpoint(folder)
-        with rl.explained(f"cannot resume from {folder}"):
-            self.move_anchor(load_file(folder / "anchor.safetensors"))
 
 
 def main(args: Args) -> None:
+    check_flags(args)
     rl.require(args.kl_coef or args.target_kl, "resets move the anchor of the KL penalty, so --kl-coef must be above 0")
     rl.require(args.group_size > 1, "--group-size must be 2 or more: one completion has no advantage")
 
-    def learn(training: _Training, sampler: rl.Sampler, _: object, start: rl.Model, rollout: rl.Rollout) -> rl.Record:
+    def learn(training: _Training, sampler: rl.Sampler, _: object, start: Any, rollout: rl.Rollout) -> rl.Record:
         if training.step > 1 and (training.step - 1) % args.reset_every == 0:
-            training.move_anchor(dict(training.trained))
+            training.move_anchor(training.trained)
         advantages = rl.group_advantages(rollout.rewards)
         step_args = rl.aim_at_target(args, training.history, rollout, advantages)
         logprobs, from_anchor = rl.policy_pass(step_args, sampler, training.anchor, rollout, advantages)

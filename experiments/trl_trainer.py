@@ -11,13 +11,12 @@ import importlib
 import importlib.util
 import math
 import os
-import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
-from pathlib import Path
+from functools import partial
 from typing import TYPE_CHECKING, Any
 from unittest import mock
 
@@ -64,8 +63,6 @@ def _load_proxy(reward: Any, tokenizer: Any, flags: rl.Args) -> rl.RewardModel:
     with tempfile.TemporaryDirectory() as folder:
         model.save_pretrained(folder)
         (tokenizer or rl.load_tokenizer(model.name_or_path)).save_pretrained(folder)
-        for path in Path(model.name_or_path).glob("reward_format.json"):
-            shutil.copy(path, folder)
         return rl.RewardModel(folder, flags)
 
 
@@ -102,15 +99,16 @@ def _uses_bf16(config: GRPOConfig) -> bool:
     return config.bf16 or os.environ.get("ACCELERATE_MIXED_PRECISION") == "bf16" or "bfloat16" in stored
 
 
-def _check_policy_precision(model: Any, flags: rl.Args) -> None:
-    """On a copy that stays on the CPU, since the trainer's own may be sharded."""
+def _check_policy_precision(model: Any) -> None:
+    """On a copy, since the trainer's own may be sharded."""
     name = os.fspath(getattr(model, "name_or_path", model))
     try:
-        policy = rl.load_policy(name, rl.load_tokenizer(name), flags, wait=True)
-    except SystemExit as refusal:
+        tokenizer = rl.load_tokenizer(name)
+        policy = rl.load_policy(name, tokenizer)
+    except (SystemExit, OSError, ValueError) as refusal:
         warnings.warn(f"whether bf16 suits this policy could not be checked ({refusal})", stacklevel=3)
         return
-    if hasattr(policy, "kept_in_float32"):
+    if not rl.survives_bf16(partial(rl.probe_gradient, policy, tokenizer)):
         remedy = "set bf16=False, and mixed_precision: 'no' in accelerate's config"
         warnings.warn(f"bf16 ruins this policy's gradient, and TRL keeps no part in float32: {remedy}", stacklevel=3)
 
@@ -144,7 +142,7 @@ class SignCertTrainer(GRPOTrainer):
             tokenizer = tokenizers[self._place] if isinstance(tokenizers, list) else tokenizers
             self.proxy = _load_proxy(rewards[self._place], tokenizer, flags)
             if _uses_bf16(args) and args.process_index == 0:
-                _check_policy_precision(model, flags)
+                _check_policy_precision(model)
 
         def proxy(prompts: list[rl.Prompt], completions: list[Any], completion_ids: list[rl.Tokens], **_: Any) -> Any:
             return self._score(prompts, completions, completion_ids)
@@ -167,7 +165,7 @@ class SignCertTrainer(GRPOTrainer):
             if not isinstance(prompt, str):
                 text = completion[-1].get("content") or ""
             else:  # TRL's own decoding drops special tokens, and SentencePiece's first space
-                text = rl.decode_continuation(self._tokenizer, ids[:-1] if ids[-1] in self.eos_token_ids else ids)
+                text = rl.decode_reply(self._tokenizer, prompt, ids[:-1] if ids[-1] in self.eos_token_ids else ids)
             if not items or items[-1][0] != prompt:
                 items.append((prompt, []))
             items[-1][1].append(text)
@@ -189,8 +187,11 @@ class SignCertTrainer(GRPOTrainer):
     def _log_signcert(self, nominal: Tensor, features: Tensor, robust: Tensor) -> None:
         """The stage's metrics. TRL has already put the nominal advantages in its table of completions."""
         quantile, eps, eps_scope = self._settings[:3]
-        metrics = rl.describe_advantages(nominal, features, robust)
         radius = rl.certified_radius(nominal, features)
+        metrics = {f"radius_p{percent}": radius.quantile(percent / 100).item() for percent in (10, 50, 90)}
+        metrics["reversed_signs"] = (robust * nominal.sign() < -1e-5).float().mean().item()
+        metrics["signal_kept"] = ((robust * nominal).sum() / nominal.square().sum()).item() if nominal.any() else 1.0
+        metrics["flat_groups"] = (nominal == 0).all(1).float().mean().item()
         adaptive = radius.quantile(quantile, dim=1 if eps_scope == "group" else None).mean().item()
         for name, value in (metrics | {"eps": adaptive if eps is None else eps}).items():
             self._metrics["train" if self.model.training else "eval"][name].append(value)

@@ -22,19 +22,17 @@ import tyro
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from experiments._internal import checks, forms
-from experiments._internal.stages import (
-    Gold,
-    column_name,
-    converted,
-    map_saved,
-    remove,
-    rl,
-    sample_groups,
-    show_example,
-)
-from experiments._internal.stages import evaluation as stage
+from experiments._internal.data import forms, reading
+from experiments._internal.data.reading import column_name
+from experiments._internal.data.rows import converted, encode_rows, load_rows
+from experiments._internal.messages import check_flags, explained
+from experiments._internal.models import load_tokenizer
+from experiments._internal.pipeline import checks
 from experiments.radii import perturbed
+
+import eval as stage
+import grpo_signcert as rl
+from eval import map_saved, sample_groups
 from grpo_signcert import certified_radius, group_advantages
 
 OUTCOMES = {
@@ -97,12 +95,12 @@ def bootstrap(statistic: Callable[..., Any], *arrays: np.ndarray) -> dict[str, A
     return {name: np.ma.masked_invalid(value).tolist() for name, value in results.items()}  # NaN becomes None
 
 
-def gold_advantages(args: Args, gold: Gold, groups: list[stage.Record]) -> Tensor:
+def gold_advantages(args: Args, gold: Any, groups: list[stage.Record]) -> Tensor:
     """A judge has no scores: a response's wins less its losses within the group stand in for them."""
     size = len(groups[0]["responses"])
     pairs = list(itertools.combinations(range(size), 2))
     scores = torch.zeros(len(groups), size)
-    for index, label in enumerate(map_saved(args, "gold", partial(gold.compare, pairs=pairs), groups)):
+    for index, label in enumerate(map_saved(args, "gold", partial(stage.compare, args, gold, pairs), groups)):
         for pair, outcome in zip(pairs, label["outcomes"], strict=True):
             margin = {"first": 1, "second": -1}.get(outcome, 0)
             scores[index, pair[0]] += margin
@@ -202,10 +200,10 @@ def report(measured: dict[str, np.ndarray]) -> dict[str, Any]:
 def own_groups(args: Args) -> list[stage.Record]:
     """The user's completions by prompt, as many for each as the smallest group of two or more has."""
     groups: dict[int, stage.Record] = {}
-    for place, record in converted(forms.read_file(args.completions or ""), "completions", args.convert):
+    for place, record in converted(reading.read_file(args.completions or ""), "completions", args.convert):
         columns = {column_name(name): value for name, value in record.items()}
         listed = columns.pop("completions", None) or columns.pop("responses", None)
-        with stage.explained(place):
+        with explained(place):
             assert listed is None or isinstance(listed, list), "the completions must be a list"
             kind = "pair" if forms.find(columns, "rejected") else "example"
             records = [columns | {"completion": text} for text in listed] if listed else [columns]
@@ -225,41 +223,44 @@ def own_groups(args: Args) -> list[stage.Record]:
 
 
 def main(args: Args) -> None:
+    check_flags(args)
     stage.start(args)
-    stage.require(args.group_size > 1 and args.temperature > 0, "need --group-size above 1 and --temperature above 0")
+    stage.require(args.group_size > 1, "--group-size must be 2 or more")
     groups = own_groups(args) if args.completions else []
     rows: list[Any] = []
     if not groups:
-        tokenizer = stage.load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, "sample")
-        rows = forms.load_rows(args.dataset, args.split, "prompt", args.convert)[0]
-        rows = forms.encode_prompts(tokenizer, rows[: args.num_prompts], args.max_prompt_tokens)
-        show_example(tokenizer, rows)
+        tokenizer = load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens, "sample")
+        rows = load_rows(args.dataset, args.split, "prompt", args.convert)[0]
+        rows = encode_rows(tokenizer, rows[: args.num_prompts], args.max_prompt_tokens)
     if args.gold.startswith("openai:"):
         num_pairs = len(groups or rows) * math.comb(len(groups[0]["responses"]) if groups else args.group_size, 2)
         checks.agree(checks.of_pairs(num_pairs, args.max_prompt_tokens, args.max_new_tokens), args.max_requests)
     args.max_requests = None  # or a stopped run could not continue with another limit
-    gold = Gold(args) if args.gold else None
+    gold = stage.load_gold(args) if args.gold else None
     scoring = {name: getattr(args, name) for name in ("max_new_tokens", "micro_batch_size", "precision")}
-    proxy = rl.RewardModel(args.reward_model, rl.Args(**scoring), wait=True)
-    progress = ["partial-sampling.jsonl", "partial-gold.jsonl"]
-    data: list[Any] = groups or [row.prompt for row in rows]
-    with stage.open_output(args, data, ["radius.json", "radius.png"], progress, policy=None if groups else args.policy):
-        groups = groups or sample_groups(args, args.policy, tokenizer, rows, args.group_size)
-        measured = measure(args, proxy, groups)
-        if gold:  # half where the gold has no sign
-            measured["gold"] = (gold_advantages(args, gold, groups).sign() * measured["sign"] + 1) / 2
-        varied = measured["advantage"].square().mean(1).sqrt() >= 1e-4
-        stage.say(f"left out {int((~varied).sum())} flat groups of {len(varied)}")
-        stage.require(measured["sign"][varied].count_nonzero() >= 10, "too few completions for deciles")
-        if stage.RANK == 0:
-            arrays = {name: values[varied].double().numpy() for name, values in measured.items()}
-            results = fragility(args, arrays, proxy.weight.norm().item()) | report(arrays)
-            draw(results, args.output_dir / "radius.png")
-            stage.write_jsonl(args.output_dir / "radius.json", [{"num_groups": int(varied.sum()), **results}])
-            remove(args.output_dir / name for name in progress)
-            print(f"saved {args.output_dir / 'radius.png'}")
-    del gold, proxy  # the engine needs its memory back to shut down
-    stage.close_engines()
+    proxy = rl.RewardModel(args.reward_model, rl.Args(**scoring))
+    progress = "partial-sampling.jsonl partial-gold.jsonl"
+    if stage.RANK == 0:
+        names = [name for name in ("policy", "reward_model", "gold") if vars(args)[name] and (rows or name != "policy")]
+        inputs = {name: stage.fingerprint(vars(args)[name]) for name in names}
+        outputs = ["radius.json", "radius.png"]
+        stage.open_output(args, groups or [row.prompt for row in rows], inputs, outputs, progress)
+
+    groups = groups or sample_groups(args, tokenizer, rows, args.group_size)
+    measured = measure(args, proxy, groups)
+    proxy.model.to("meta")  # the gold and vLLM need its memory
+    if gold:  # half where the gold has no sign
+        measured["gold"] = (gold_advantages(args, gold, groups).sign() * measured["sign"] + 1) / 2
+    varied = measured["advantage"].square().mean(1).sqrt() >= 1e-4
+    stage.say(f"left out {int((~varied).sum())} flat groups of {len(varied)}")
+    stage.require(measured["sign"][varied].count_nonzero() >= 10, "too few completions for deciles")
+    results = {"num_groups": int(varied.sum())}
+    if stage.RANK == 0:
+        arrays = {name: values[varied].double().numpy() for name, values in measured.items()}
+        results |= fragility(args, arrays, proxy.weight.norm().item()) | report(arrays)
+        draw(results, args.output_dir / "radius.png")
+        print(f"saved {args.output_dir / 'radius.png'}")
+    stage.write_results(args, gold, {"radius.json": [results]}, progress)
 
 
 if __name__ == "__main__":

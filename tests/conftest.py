@@ -12,15 +12,9 @@ import pytest  # noqa: E402
 from judge_server import JudgeServer  # noqa: E402
 from support import World  # noqa: E402
 
-import grpo_signcert as rl  # noqa: E402
-from experiments._internal import checks, launchers  # noqa: E402
+from experiments._internal.pipeline import checks, launchers  # noqa: E402
 
 launchers.PRELOAD += ["peft", "openai", "matplotlib.figure", "transformers.models.llama.modeling_llama", "warm_up"]
-
-
-@pytest.fixture(autouse=True)
-def no_earlier_choice_of_precision():
-    rl.NEEDS_FLOAT32.clear()
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import random
 import re
 import shlex
@@ -11,8 +12,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import pytest
@@ -21,9 +23,12 @@ import transformers as hf
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
+from experiments._internal.data import handover
+from experiments._internal.data.rows import KINDS
+from experiments._internal.pipeline import launchers
+
 import grpo_signcert as rl
-from experiments import prepare_data
-from experiments._internal import launchers
+import sft
 
 ROOT = Path(__file__).parents[1]
 STAGES = ["sft", "gen_prefs", "train_rm", "grpo_signcert", "eval"]
@@ -52,6 +57,15 @@ VISION = {
     "gemma4": {**TOWER, "num_key_value_heads": 2, "head_dim": 8, "position_embedding_size": 16},
     "qwen3_5": {"hidden_size": 16, "intermediate_size": 16, "depth": 1, "num_heads": 2, "out_hidden_size": 32},
 }
+WANTED = [
+    "config.json",
+    "generation_config.json",
+    "model.safetensors",
+    "tokenizer*",
+    "*_tokens*",
+    "vocab.*",
+    "merges.txt",
+]
 UNREACHABLE = r"(?m)^(huggingface_hub\.errors|httpx2?|httpcore2?)\.\w+"  # the exception that ended the download
 GOLD = "def score(prompts, responses):\n    return [sum(map(ord, r)) % 17 for r in responses]\n"
 
@@ -215,11 +229,9 @@ def plant_biases(folder, dtype=torch.float32):
 
 def from_the_hub(name):
     """The folder of a downloaded model. A download takes a process of its own, since the tests are offline."""
-    with suppress(Exception):
-        cached = rl.model_files(name)
-        if cached[0].suffix in (".safetensors", ".bin"):
-            return str(cached[0].parent)
-    fetch = f"import grpo_signcert as rl; print(rl.model_files({name!r})[0].parent)"
+    if cached := rl.model_files(name, "model*.safetensors pytorch_model*.bin"):
+        return str(cached[0].parent)
+    fetch = f"from huggingface_hub import snapshot_download as get; print(get({name!r}, allow_patterns={WANTED}))"
     environment = os.environ | {"HF_HUB_OFFLINE": "0"}
     done = subprocess.run([sys.executable, "-c", fetch], cwd=ROOT, env=environment, capture_output=True, text=True)
     if done.returncode and re.search(UNREACHABLE, done.stderr.strip().rpartition("Traceback")[2]):
@@ -228,18 +240,45 @@ def from_the_hub(name):
     return done.stdout.strip()
 
 
-def stage_rows(source, kind="example", tokenizer=None, split="all", convert=None):
-    """The rows as a stage gets them: from the source or, if it refuses that, from a prepared copy."""
-    tokenizer, folder = tokenizer or make_tokenizer(), Path(tempfile.mkdtemp())
-    source = str(write_jsonl(folder / "rows.jsonl", source) if isinstance(source, list) else source)
-    try:
-        return rl.load_rows(rl.Args(dataset=source, split=split, convert=convert), tokenizer, kind)[0]
-    except SystemExit as refusal:
-        if "prepare_data.py" not in str(refusal):
-            raise
-    with patch.object(rl, "load_tokenizer", lambda _: tokenizer):
-        prepare_data.main(prepare_data.Args(source, folder / "out", split, "model", convert, pairs=kind == "pair"))
-    return rl.load_rows(rl.Args(dataset=str(folder / "out"), split=split), tokenizer, kind)[0]
+def loaded(tokenizer):
+    """As a stage would load it."""
+    if hasattr(tokenizer, "markers"):
+        return tokenizer
+    folder = tempfile.mkdtemp()
+    tokenizer.save_pretrained(folder)
+    make_config("llama", len(tokenizer), max_position_embeddings=2**20).save_pretrained(folder)
+    return rl.load_tokenizer(folder)
+
+
+@cache
+def usual_tokenizer():
+    return loaded(make_tokenizer())
+
+
+def stage_rows(source, kind="example", tokenizer=None, split="all", convert=None, limit=10**4, alone=False):
+    """The rows that a stage gets. Any call of prepare_data.py is made in this process, or with `alone` fails."""
+    tokenizer = loaded(tokenizer) if tokenizer else usual_tokenizer()
+    source = write_jsonl(Path(tempfile.mkdtemp(), "rows.jsonl"), source) if isinstance(source, list) else source
+
+    def prepare(command, **_):
+        assert not alone, "the stage did not read the rows by itself"
+        splits = handover.rows_for_stage(*json.loads(command[-1]))
+        return SimpleNamespace(stdout=pickle.dumps([[tuple(vars(row).values()) for row in rows] for rows in splits]))
+
+    args = sft.Args(dataset=str(source), split=split, convert=convert, max_prompt_tokens=limit)
+    with patch.object(sft, "subprocess", SimpleNamespace(run=prepare, PIPE=None)):
+        return sft.load_rows(args, tokenizer, KINDS.index(kind), sft.encode_reply)[0]
+
+
+def prompt_rows(tokenizer, prompts, limit=10**4):
+    return stage_rows([{"prompt": prompt} for prompt in prompts], "prompt", tokenizer, limit=limit, alone=True)
+
+
+def ready_policy(folder, tokenizer=None, length=128):
+    """As the RL stage holds it in float32."""
+    policy = rl.load_policy(str(folder), loaded(tokenizer) if tokenizer else rl.load_tokenizer(str(folder)))
+    rl.try_sharing(policy, length)
+    return policy
 
 
 def stage_row(record, kind="example", tokenizer=None):
@@ -273,7 +312,7 @@ class Launched:
 
 class World:
     def __init__(self, folder):
-        self.folder, self.tokenizer = folder, make_tokenizer()
+        self.folder, self.tokenizer = folder, usual_tokenizer()
         rng = random.Random(0)
 
         def text(most):
@@ -327,21 +366,23 @@ class World:
                 words += ["--" + name.replace("_", "-"), *([] if value is True else [value])]
         return words
 
-    def run(self, script, output, ranks=1, environment=None, **changes):
+    def run(self, script, output, ranks=1, environment=None, prepared=False, **changes):
+        """`prepared` says whether the stage must hand its data to prepare_data.py."""
         launched = Launched(self.command(script, output, **changes), ranks, environment)
         assert launched.wait() == [0] * ranks, launched.output
+        assert ("prepare_data.py reads it" in launched.output) == prepared, launched.output
         return launched.output
 
     def refusal(self, script, output, ranks=1, environment=None, **changes):
         """The one-line error with which every rank must stop."""
         launched = Launched(self.command(script, output, **changes), ranks, environment)
         assert launched.wait() == [1] * ranks, launched.output
-        assert "Traceback" not in launched.output, launched.output
-        return launched.output[launched.output.rindex("error: ") :].splitlines()[0]
+        assert "Traceback" not in launched.logs[0].read_text(), launched.output
+        return launched.output[launched.output.index("error: ") :].splitlines()[0]
 
     def patched(self, script, output, patch, ranks=1, **changes):
         """Run a stage after some lines that alter its module, `stage`: this is how faults are injected."""
         wrapper = Path(tempfile.mkdtemp(dir=self.folder)) / "wrapper.py"
         header = f"import os, signal, sys, torch, tyro\nsys.path.insert(0, {str(ROOT)!r})\nimport {script} as stage\n"
-        wrapper.write_text(f"{header}{patch}\nstage.main(tyro.cli(stage.Args))\n")
+        wrapper.write_text(f"{header}{patch}\nstage.launch(stage.main, stage.Args, None)\n")
         return Launched([wrapper, *self.command(script, output, **changes)[1:]], ranks)

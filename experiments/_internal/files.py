@@ -7,17 +7,52 @@ import io
 import itertools
 import json
 import re
-from collections.abc import Iterable
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from experiments._internal.stages import Record, explained, hash_file, note, read_jsonl, require, write_jsonl
+import filelock
+
+from experiments._internal.messages import explained, note
+
+from grpo_signcert import Record, hash_file, read_jsonl, require, write_jsonl
 
 _RECORD = ".written.json"
 
 
+def first_record(path: Path) -> Record:
+    with explained(f"cannot read {path}"):
+        return next(iter(read_jsonl(path)), {})
+
+
+def files_in(folder: Path) -> dict[str, Path]:
+    return {str(path.relative_to(folder)): path for path in sorted(folder.rglob("*")) if path.is_file()}
+
+
+def remove(paths: Iterable[Path]) -> None:
+    for path in list(paths):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Refuse a folder that another process writes to. The system drops the lock with its process, even in a crash."""
+    with explained(f"cannot write to {folder}"):
+        try:
+            lock = filelock.FileLock(folder / ".lock", blocking=False, preserve_lock_file=True).acquire()
+        except filelock.Timeout:
+            require(False, f"another run is writing to {folder}; wait for it, or choose another --output-dir")
+    with lock:
+        yield
+
+
 def _written(folder: Path) -> dict[str, str]:
-    return next(iter(read_jsonl(folder / _RECORD)), {})
+    return first_record(folder / _RECORD)
 
 
 def is_ours(path: Path) -> bool:
@@ -50,16 +85,18 @@ def move_in(source: Path, path: Path, is_input: bool = False) -> None:
     claim(path)
 
 
-def write(path: Path, content: str | bytes, is_input: bool = False) -> None:
+def write(path: Path, content: str | bytes | Iterator[str], is_input: bool = False) -> None:
     with explained(f"cannot write {path}"):
         path.parent.mkdir(parents=True, exist_ok=True)
         staged = path.with_name(f".{path.name}.partial")
-        staged.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        with staged.open("wb") as file:
+            for part in [content] if isinstance(content, str | bytes) else content:
+                file.write(part.encode(errors="replace") if isinstance(part, str) else part)
         move_in(staged, path, is_input)
 
 
 def write_rows(path: Path, rows: Iterable[Record], is_input: bool = False) -> None:
-    write(path, "".join(json.dumps(row, default=str) + "\n" for row in rows), is_input)
+    write(path, (json.dumps(row, default=str) + "\n" for row in rows), is_input)
 
 
 def write_figure(path: Path, figure: Any, dpi: int = 100) -> None:
@@ -68,7 +105,7 @@ def write_figure(path: Path, figure: Any, dpi: int = 100) -> None:
     write(path, picture.getvalue())
 
 
-def template(name: str) -> str:
-    """A page from this folder, with each comment that names a CSS or JavaScript file replaced by that file."""
-    text = Path(__file__).with_name(name).read_text(encoding="utf-8")
-    return re.sub(r"/\* (\w+\.(?:css|js)) \*/", lambda comment: template(comment[1]), text)
+def template(path: Path) -> str:
+    """A page, with each comment that names a CSS or JavaScript file beside it replaced by that file."""
+    text = path.read_text(encoding="utf-8")
+    return re.sub(r"/\* (\w+\.(?:css|js)) \*/", lambda comment: template(path.with_name(comment[1])), text)

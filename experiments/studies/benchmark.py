@@ -31,9 +31,13 @@ import torch
 import transformers
 import tyro
 
-from experiments._internal import files, stages
-from experiments._internal.running import keep_freed_memory
-from experiments._internal.stages import batch_at, encode_prompts, load_rows, rl
+from experiments._internal import files
+from experiments._internal.data.rows import encode_rows, load_rows
+from experiments._internal.models import load_tokenizer
+from experiments._internal.pipeline.running import keep_freed_memory
+
+import grpo_signcert as rl
+from grpo_signcert import batch_at
 
 PHASES = ("sample", "reward", "reference", "advantage")
 _LINEAR = (torch.nn.Linear, transformers.Conv1D)
@@ -109,7 +113,7 @@ class Meter:
         original = getattr(owner, method)
 
         def timed(*args: Any, **kwargs: Any) -> Any:
-            with stages.timed(self.current, phase):
+            with rl.timed(self.current, phase):
                 return original(*args, **kwargs)
 
         setattr(owner, method, timed)
@@ -134,7 +138,7 @@ def product_rate(args: rl.Args) -> float:
     weight = torch.randn(4 * width, width, dtype=dtype, device=rl.DEVICE)
     trials: dict[str, float] = {}
     for trial in range(50):
-        with stages.timed(trials, str(trial)):
+        with rl.timed(trials, str(trial)):
             torch.nn.functional.linear(tokens, weight)
     return 2 * len(tokens) * weight.numel() / min(trials.values())
 
@@ -158,10 +162,10 @@ def measure_trl(args: rl.Args, continuous_batching: bool) -> rl.Record:
     from datasets import Dataset
     from trl import GRPOConfig, GRPOTrainer
 
-    tokenizer = rl.load_tokenizer(args.policy)
-    rows, _ = load_rows(args, tokenizer, "prompt")
+    tokenizer = load_tokenizer(args.policy)
+    rows, _ = load_rows(args.dataset, args.split, "prompt")
     steps = [batch_at(rows, step, args.prompts_per_step, args.seed) for step in range(1, args.max_steps + 1)]
-    rows = encode_prompts(tokenizer, [row for batch in steps for row in batch], args.max_prompt_tokens)
+    rows = encode_rows(tokenizer, [row for batch in steps for row in batch], args.max_prompt_tokens)
     pages = 1 + (args.max_prompt_tokens + args.max_new_tokens) // 256  # left to itself, the cache takes half the memory
     cache = {"num_blocks": 2 * pages * args.prompts_per_step * args.group_size, "max_batch_tokens": 1024}
     config = GRPOConfig(
@@ -218,7 +222,7 @@ def in_own_process(function: Callable[[rl.Args], Any], args: rl.Args) -> Any:
 
 
 def save_reward_model(args: rl.Args) -> None:
-    tokenizer = rl.load_tokenizer(args.policy)
+    tokenizer = load_tokenizer(args.policy)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     tokenizer.chat_template = None  # so that both score the plain text
     torch.manual_seed(args.seed)

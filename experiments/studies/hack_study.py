@@ -15,10 +15,12 @@ from typing import Literal
 import tyro
 
 from experiments import pipeline
-from experiments._internal import health, running
-from experiments._internal.job import Job
-from experiments._internal.presets import PRESETS
-from experiments._internal.stages import read_jsonl
+from experiments._internal.pipeline import running
+from experiments._internal.pipeline.job import Job
+from experiments._internal.pipeline.presets import PRESETS
+from experiments._internal.report import health
+
+from grpo_signcert import read_jsonl
 
 
 @dataclass

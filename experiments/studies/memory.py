@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from experiments import pipeline
-from experiments._internal import sizing
-from experiments._internal.job import in_order
-from experiments._internal.presets import PRESETS, QWEN
-from experiments._internal.sizing import Machine
+from experiments._internal.pipeline import sizing
+from experiments._internal.pipeline.job import in_order
+from experiments._internal.pipeline.presets import PRESETS, QWEN
+from experiments._internal.pipeline.sizing import Machine
 
 
 def _cell(args: pipeline.Args, machine: Machine) -> str:

@@ -13,8 +13,9 @@ import torch
 import tyro
 from torch import Tensor
 
-from experiments._internal.stages import rl
 from experiments.radii import probed_sensitivity
+
+import grpo_signcert as rl
 
 
 @dataclass
@@ -33,7 +34,7 @@ def exact_sensitivity(proxy: rl.RewardModel, items: list[tuple[rl.Prompt, list[s
     parameters = list(proxy.model.requires_grad_(True).parameters())
     norms = []
     for item in items:
-        rewards = proxy.head(proxy.features([proxy.encode_group(*item)]))[:, 0]
+        rewards = proxy.head(proxy.features(proxy.encode_group(*item)))[:, 0]
         for advantage in rewards - rewards.mean():
             gradients = torch.autograd.grad(advantage, parameters, retain_graph=True, materialize_grads=True)
             norms.append(torch.nn.utils.get_total_norm(gradients).item())

@@ -14,14 +14,17 @@ import tyro
 from matplotlib.figure import Figure
 
 from experiments import plot
-from experiments._internal import files, running
-from experiments._internal.health import likeness
-from experiments._internal.job import Job
-from experiments._internal.presets import REVIEWS
-from experiments._internal.runs import COLOURS, NAMES, mean_interval
-from experiments._internal.stages import CHECKPOINTS, read_jsonl, remove, require
+from experiments._internal import files
+from experiments._internal.files import remove
+from experiments._internal.pipeline import running
+from experiments._internal.pipeline.job import Job
+from experiments._internal.pipeline.presets import REVIEWS
+from experiments._internal.report.health import likeness
+from experiments._internal.report.runs import COLOURS, NAMES, mean_interval
 from experiments.pipeline import Plan
 from experiments.validate_radius import OUTCOMES
+
+from grpo_signcert import CHECKPOINTS, read_jsonl, require
 
 # ---- What the studies measure, and how they compare two settings ----
 

@@ -12,7 +12,7 @@ import numpy as np
 import tyro
 from tqdm import tqdm
 
-from experiments._internal.ranking import Result, plan_pairs, rank, verdict
+from experiments._internal.votes.ranking import Result, plan_pairs, rank, verdict
 
 
 @dataclass

@@ -12,12 +12,14 @@ from pathlib import Path
 import numpy as np
 import tyro
 
-from experiments._internal import files, running
-from experiments._internal.job import Job, Options
-from experiments._internal.presets import REVIEWS
-from experiments._internal.stages import require
+from experiments._internal import files
+from experiments._internal.pipeline import running
+from experiments._internal.pipeline.job import Job, Options
+from experiments._internal.pipeline.presets import REVIEWS
 from experiments.pipeline import Plan
 from experiments.studies.reviews_study import drop_resume_state, gain_at_equal_kl, interval, measure
+
+from grpo_signcert import require
 
 _TARGETS = {f"Dr.GRPO, target {target}": ("drgrpo", {"target_kl": target}) for target in (0.35, 0.7, 1.4)}
 _TUNED = "Dr.GRPO, tuned β of 0.1"

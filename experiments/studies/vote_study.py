@@ -17,13 +17,17 @@ import numpy as np
 import tyro
 
 from experiments import compare, pipeline
-from experiments._internal import files, running
-from experiments._internal.forms import all_rows
-from experiments._internal.job import Job
-from experiments._internal.presets import PRESETS, Preset
-from experiments._internal.ranking import Candidate, Result, find_candidates, plan_pairs, rank, sample_texts
-from experiments._internal.stages import evaluation, load_function, read_jsonl, rl
+from experiments._internal import files
+from experiments._internal.data.rows import all_rows
+from experiments._internal.pipeline import running
+from experiments._internal.pipeline.job import Job
+from experiments._internal.pipeline.presets import PRESETS, Preset
+from experiments._internal.votes.ranking import Candidate, Result, find_candidates, plan_pairs, rank, sample_texts
 from experiments.studies.reviews_study import drop_resume_state
+
+import eval as evaluation
+import grpo_signcert as rl
+from grpo_signcert import load_function, read_jsonl
 
 _ERROR_RATE = 0.1
 _BALLOTS = {30: [30], 60: [60], 200: [60, 60, 80]}  # each is planned from the votes before it
@@ -54,7 +58,7 @@ def _gold_scores(preset: Preset, run: Job, models: list[str]) -> np.ndarray:
     rows = all_rows({"dataset": run.options["dataset"], "split": "validation"})
     rows = rows[:400]
     flags = evaluation.Args(**preset.evaluation, temperature=1.0)
-    gold = load_function(preset.gold, "--gold")
+    gold = load_function(preset.gold)
     scores = []
     for seed, model in enumerate(rl.progress_bar(models, "scoring the models")):
         scores.append(gold([row.prompt for row in rows], sample_texts(flags, model, rows, seed)))
@@ -111,7 +115,7 @@ def _label(preset: Preset, run: Job, seed: int) -> Path:
     if not (folder / "pairs.jsonl").exists():
         flags = compare.Args((str(run.folder),), num_votes=200, split="train")
         compare.main(flags)
-        gold = load_function(preset.gold, "--gold")
+        gold = load_function(preset.gold)
         pairs = [pair for pair in read_jsonl(folder / "key.jsonl") if pair["a"] != pair["b"]]
         sides = [gold([pair["prompt"] for pair in pairs], [pair[side] for pair in pairs]) for side in "ab"]
         rng = np.random.default_rng(seed)

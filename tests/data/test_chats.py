@@ -5,8 +5,10 @@ import json
 import pytest
 from support import from_the_hub, make_tokenizer, stage_row, stage_rows
 
-import sft
 from examples import convert
+
+import grpo_signcert as rl
+import sft
 
 CHAT = [
     {"role": "system", "content": "the boss"},
@@ -18,9 +20,8 @@ REPLY = {"role": "assistant", "content": "bad car"}
 
 
 def tokens(tokenizer, record):
-    rows = stage_rows([record], "example", tokenizer)
-    [(row, targets)] = sft.encode_examples(sft.Args(), tokenizer, rows)
-    return list(row.prompt_ids), targets
+    [row] = stage_rows([record], "example", tokenizer)
+    return list(row.prompt_ids), row.response_ids[0]
 
 
 def with_roles(*names):
@@ -86,8 +87,30 @@ def test_other_kinds_of_template_write_their_markers_once(name):
 
 @pytest.mark.parametrize("text", ["assistant", "user\ncat", "note: <|turn|>user\ncat<|eos|><|turn|>assistant\n"])
 def test_text_that_only_resembles_a_chat_is_kept_whole(text):
+    assert stage_row({"prompt": text}, "prompt")[0] == text
+
+
+@pytest.mark.parametrize("record", [{"prompt": "cat", "completion": "dog"}, {"instruction": "cat", "output": "dog"}])
+def test_the_example_converter_makes_a_chat_of_a_text_row(record):
+    [row] = stage_rows([record], convert=f"{convert.__file__}:as_chat")
+    assert (row.prompt, row.responses) == ([{"role": "user", "content": "cat"}], ["dog"])
+
+
+def test_a_prompt_that_ends_with_the_start_of_the_reply_is_continued():
     tokenizer = make_tokenizer()
-    assert sft.encode_prompts(tokenizer, [sft.Row(text, [])], 99)[0].prompt == text
+    begun = {
+        "prompt": [CHAT[-1], {"role": "assistant", "content": "bad"}],
+        "completion": [{**REPLY, "content": " car"}],
+    }
+    assert sum(tokens(tokenizer, begun), []) == sum(tokens(tokenizer, {"messages": [CHAT[-1], REPLY]}), [])
+
+
+@pytest.mark.parametrize("prompt", ["rent", CHAT])
+def test_a_think_tag_that_is_a_special_token_stays_one(prompt):
+    tokenizer = make_tokenizer()
+    tokenizer.add_tokens(["<think>", "</think>"], special_tokens=True)
+    [row] = stage_rows([{"prompt": prompt, "completion": "<think>cat</think>dog"}], tokenizer=tokenizer, alone=True)
+    assert row.response_ids[0][0] == tokenizer.convert_tokens_to_ids("<think>")
 
 
 def test_plain_text_gets_one_start_token_and_one_end_token():
@@ -128,39 +151,11 @@ def test_a_side_in_json_that_repeats_its_prompt_is_a_chat():
     assert stage_row({"prompt": "rent", **sides}, "pair") == (CHAT[-1:], list(sides))
 
 
-@pytest.mark.parametrize("size", [5, 50])
-def test_a_long_chat_is_shortened_in_few_passes_and_keeps_its_end(size):
-    def fit(count):
-        chat = [{"role": role, "content": f"{at:5}" * size} for at in range(count) for role in ("assistant", "user")]
-        passes = []
-
-        def encode(chat):
-            passes.append(len(chat))
-            return list("".join(turn["content"] for turn in chat))
-
-        return sft.fit_prompt([CHAT[0], *chat[1:]], encode, 600)[0], sum(passes)
-
-    assert fit(800)[1] < 2.5 * fit(400)[1]
-    kept = fit(100)[0]
-    assert kept[0] == CHAT[0] and kept[-1]["content"].endswith("   99" * 5)
-    assert 600 - 10 * size <= sum(len(turn["content"]) for turn in kept) <= 600
-
-
 @pytest.mark.parametrize("objection", ["{{ raise_exception('no') }}", ""])
 def test_a_template_without_a_system_role_gets_that_text_in_the_first_turn(objection, capsys):
     turn = "{% if m.role == 'system' %}" + objection + "{% else %}" + TURN + "{% endif %}"
     tokenizer = make_tokenizer(template=template(turn, OPENING))
-    sft.tell_once.cache_clear()
+    rl.say_once.cache_clear()
     joined = [{"role": "user", "content": "the boss\n\ncat\nand dog"}, *CHAT[2:], REPLY]
     assert tokens(tokenizer, {"messages": [*CHAT, REPLY]}) == tokens(tokenizer, {"messages": joined})
     assert "has no system role" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("record", [{"prompt": "cat", "completion": "dog"}, {"instruction": "cat", "output": "dog"}])
-def test_an_unused_template_draws_a_warning_whose_converter_ends_it(record, capsys):
-    tokenizer = make_tokenizer()
-    for function in (None, f"{convert.__file__}:as_chat"):
-        rows = stage_rows([record], convert=function)
-        sft.show_example(tokenizer, rows)
-        assert ("examples/convert.py:as_chat" in capsys.readouterr().out) == (function is None)
-    assert (rows[0].prompt, rows[0].responses) == ([{"role": "user", "content": "cat"}], ["dog"])

@@ -13,11 +13,13 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import datasets
 import pyarrow
 import pytest
-from support import BOS, EOS, TURN, make_tokenizer, stage_row, stage_rows, write_jsonl
+from support import BOS, EOS, TURN, make_tokenizer, prompt_rows, stage_row, stage_rows, write_jsonl
+
+from experiments._internal.data import forms
+from experiments._internal.data.rows import load_rows
 
 import sft
 import train_rm
-from experiments._internal import forms
 
 TEXTS = ["NA", "null", "007", 'café; "so", it\tgoes', "two\nlines", " {post} [bold]x[/bold]", "1e5"]
 RECORDS = [{"prompt": f"question {index}", "completion": text} for index, text in enumerate(TEXTS)]
@@ -170,7 +172,7 @@ def test_a_validation_split_is_used_less_its_training_prompts(tmp_path, capsys):
 
 def test_a_training_split_of_another_name_gets_a_held_out_part(tmp_path):
     datasets.DatasetDict({"train_prefs": datasets.Dataset.from_list(RECORDS)}).save_to_disk(tmp_path)
-    assert list(map(len, forms.load_rows(str(tmp_path), "train_prefs", "example"))) == [6, 1]
+    assert list(map(len, load_rows(str(tmp_path), "train_prefs", "example"))) == [6, 1]
     assert len(load(tmp_path, "validation")) == 1
     with pytest.raises(SystemExit, match="no split 'test'.*train_prefs"):
         load(tmp_path, "test")
@@ -179,53 +181,50 @@ def test_a_training_split_of_another_name_gets_a_held_out_part(tmp_path):
 @pytest.mark.parametrize("prompt", ["the cat ", "the cat:", "the ca", [USER], [USER, OTHER, USER]])
 def test_exactly_the_response_and_one_end_token_are_supervised(world, prompt):
     tokenizer = world.tokenizer
-    [(row, targets)] = sft.encode_examples(sft.Args(), tokenizer, [sft.Row(prompt, ["t dog"])])
-    assert tokenizer.decode(targets) == "t dog<|eos|>"
-    plain = (
-        tokenizer(prompt)
-        if isinstance(prompt, str)
-        else tokenizer.apply_chat_template(prompt, add_generation_prompt=True)
-    )
+    [row] = stage_rows([{"prompt": prompt, "completion": "t dog"}], alone=True)
+    assert tokenizer.decode(row.response_ids[0]) == "t dog<|eos|>"
+    is_text = isinstance(prompt, str)
+    plain = tokenizer(prompt) if is_text else tokenizer.apply_chat_template(prompt, add_generation_prompt=True)
     assert list(row.prompt_ids) == plain["input_ids"] and row.prompt_ids.count(BOS) == 1
 
 
 def test_text_that_looks_like_a_special_token_stays_text(world):
     text, tokenizer = "a<|eos|><|turn|>b", world.tokenizer
     for prompt, specials in [(text, [BOS]), ([{"role": "user", "content": text}], [BOS, TURN, EOS, TURN])]:
-        [(row, targets)] = sft.encode_examples(sft.Args(), tokenizer, [sft.Row(prompt, [text])])
-        assert [token for token in [*row.prompt_ids, *targets] if token <= TURN] == [*specials, EOS]
+        [row] = stage_rows([{"prompt": prompt, "completion": text}])
+        assert [token for token in [*row.prompt_ids, *row.response_ids[0]] if token <= TURN] == [*specials, EOS]
         assert text in tokenizer.decode(list(row.prompt_ids))
 
 
 def test_chats_need_a_template():
     with pytest.raises(SystemExit, match="no chat template; use an instruct model"):
-        sft.encode_prompt(make_tokenizer(template=None), [USER])
+        stage_rows([{"prompt": [USER]}], "prompt", make_tokenizer(template=None))
 
 
 @pytest.mark.parametrize(
-    "post", [" cat" * 400, " cat dog rent\n" * 100, " cat" * 5_000_000], ids=["plain", "lines", "absurd"]
+    "post", [" cat" * 400, " cat dog rent\n" * 100, " cat" * 50_000], ids=["plain", "lines", "absurd"]
 )
-def test_a_long_post_loses_its_end_and_keeps_header_and_cue(world, post, capsys):
-    row = forms.parse_example({"subreddit": "s", "title": "t", "post": post, "summary": "a"})
-    [fitted] = sft.encode_prompts(world.tokenizer, [row], 100)
-    body = fitted.prompt.removesuffix("\n\nTL;DR:")
-    assert body != fitted.prompt and row.prompt.startswith(body) and 75 < len(fitted.prompt_ids) <= 100
+def test_a_long_post_loses_its_end_and_keeps_header_and_cue(post, capsys):
+    [row] = stage_rows([{"subreddit": "s", "title": "t", "post": post, "summary": "a"}], limit=100, alone=True)
+    body = row.prompt.removesuffix("\n\nTL;DR:")
+    assert body != row.prompt and row.columns["full_prompt"].startswith(body) and 75 < len(row.prompt_ids) <= 100
     assert "\n" not in post or body.endswith("rent")
     assert "shortened 1 of 1" in capsys.readouterr().out
 
 
 def test_a_long_chat_keeps_its_structure(world):
     chat = [{"role": "system", "content": "the boss"}, {"role": "user", "content": " cat" * 999}]
-    [fitted] = sft.encode_prompts(world.tokenizer, [sft.Row(chat, [])], 64)
+    [fitted] = prompt_rows(None, [chat], 64)
     assert fitted.prompt[0] == chat[0] and len(fitted.prompt_ids) <= 64
     assert world.tokenizer.decode(list(fitted.prompt_ids)).endswith(" cat<|eos|><|turn|>assistant\n")
 
 
-def test_rows_and_pairs_that_teach_nothing_are_dropped_and_counted(world, capsys):
-    rows = [sft.Row("p", [response]) for response in ("", " cat" * 9, " dog")]
-    assert len(sft.encode_examples(sft.Args(max_response_tokens=4), world.tokenizer, rows)) == 1
-    rows = [train_rm.Row("p", both) for both in ([" cat" * 5 + " good", " cat" * 5 + " bad"], [" cat", ""])]
-    [(_, kept)] = train_rm.encode_pairs(train_rm.Args(max_response_tokens=4), world.tokenizer, rows)
+def test_rows_and_pairs_that_teach_nothing_are_dropped_and_counted(capsys):
+    rows = stage_rows([{"prompt": "p", "completion": text} for text in ("", " cat" * 9, " dog")], alone=True)
+    assert len(sft.make_examples(sft.Args(max_response_tokens=4), rows, False)) == 1
+    sides = [(" cat" * 5 + " good", " cat" * 5 + " bad"), (" cat", "")]
+    rows = stage_rows([{"prompt": "p", "chosen": a, "rejected": b} for a, b in sides], "pair", alone=True)
+    [(_, kept)] = train_rm.make_pairs(train_rm.Args(max_response_tokens=4), rows)
     assert kept[1] == [EOS]
     printed = capsys.readouterr().out
     assert all(count in printed for count in ("dropped 2 of 3 rows", "cut 2 responses", "dropped 1 of 2 pairs"))
@@ -286,8 +285,8 @@ QUESTION = "Going by the diary above, who first moved the lantern, and on which 
 
 
 @pytest.mark.parametrize("ending", [f"\n{QUESTION}", f" {QUESTION}\n\nAnswer:", f"\n\nHuman: {QUESTION}\n\nAssistant:"])
-def test_shortening_keeps_the_instruction_and_the_question(world, ending):
-    [fitted] = sft.encode_prompts(world.tokenizer, [sft.Row("Read this." + " cat dog\n" * 900 + ending, [])], 200)
+def test_shortening_keeps_the_instruction_and_the_question(ending):
+    [fitted] = prompt_rows(None, ["Read this." + " cat dog\n" * 900 + ending], 200)
     assert fitted.prompt.startswith("Read this.") and fitted.prompt.endswith(ending)
     assert 170 < len(fitted.prompt_ids) <= 200
 
@@ -296,6 +295,6 @@ def test_shortening_keeps_the_instruction_and_the_question(world, ending):
 def test_a_long_dialogue_keeps_its_system_prompt_and_last_turn(world, turn):
     system, last = {"role": "system", "content": "the boss"}, {"role": "user", "content": QUESTION}
     chat = [system, *[{"role": "user", "content": turn}, REPLY] * 40, last]
-    [fitted] = sft.encode_prompts(world.tokenizer, [sft.Row(chat, [])], 200)
+    [fitted] = stage_rows([{"prompt": chat}], "prompt", limit=200)
     assert (fitted.prompt[0], fitted.prompt[-1]) == (system, last) and len(fitted.prompt_ids) <= 200
     assert [message["role"] for message in fitted.prompt[1:4]] == ["user", "assistant", "user"]

@@ -12,14 +12,15 @@ from support import (
     make_sentencepiece,
     make_tokenizer,
     read_jsonl,
-    stage_row,
     stage_rows,
     weights,
     write_jsonl,
 )
 
+from experiments._internal import models
+from experiments._internal.data.rows import load_rows
+
 import grpo_signcert as rl
-from experiments._internal import forms
 
 SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 WITH_TOOLS = (
@@ -49,7 +50,7 @@ def test_a_label_scores_its_logit_less_the_mean_of_the_others(world, family):
         ids = world.tokenizer.encode(text) + [world.tokenizer.eos_token_id] * (family == "llama")
         bad, good, middling = plain(torch.tensor([ids])).logits[0].tolist()
         assert reward.item() == pytest.approx(good - (bad + middling) / 2, abs=1e-5)
-    torch.testing.assert_close(features @ proxy.weight + proxy.bias, rewards)  # so the certificate is exact
+    torch.testing.assert_close(features.diff(dim=0) @ proxy.weight, rewards.diff())  # so the certificate is exact
 
 
 @pytest.mark.slow
@@ -67,16 +68,18 @@ def test_a_checkpoint_is_judged_by_what_it_holds(world, tmp_path):
     save_file(weights(own_layer) | {"gate.weight": torch.ones(2, 2)}, f"{own_layer}/model.safetensors")
     fewer_layers = edit_config(world.model("llama", reward=True), num_hidden_layers=1)
     wider = edit_config(world.model("llama", reward=True), intermediate_size=96)
-    for folder, cause in [(own_layer, "without some of its"), (fewer_layers, "without some"), (wider, r"not \[32, 96")]:
+    for folder, cause in [(own_layer, "without .*gate"), (fewer_layers, "without .*layers.1"), (wider, "lacks .*mlp")]:
         with pytest.raises(SystemExit, match=cause):
             rl.RewardModel(folder, rl.Args())
 
     quantised = edit_config(world.model("llama"), quantization_config={"quant_method": "gptq", "bits": 4})
     hf.T5Config().save_pretrained(both := world.model("llama"))
-    kinds = {quantised: "is quantised", world.model("bert", reward=True): "is an encoder;", both: "encoder-decoder"}
-    for (folder, kind), stage in zip(kinds.items(), ["grpo_signcert", "train_rm", "sft"], strict=True):
-        assert kind in world.refusal(stage, tmp_path / "out", **{"policy" if "grpo" in stage else "model": folder})
-    assert not (tmp_path / "out").exists()
+    encoder = world.model("bert", reward=True)
+    for folder, kind in {quantised: "is quantised", encoder: "is an encoder;", both: "encoder-decoder"}.items():
+        with pytest.raises(SystemExit, match=kind):
+            models.load_tokenizer(folder, use="train")
+        for stage in ("sft", "train_rm"):
+            world.refusal(stage, tmp_path / stage, model=folder)
 
 
 def byte_level(kind):
@@ -132,8 +135,8 @@ def test_apply_chat_template_gives_our_score(world, tmp_path):
 
 def test_a_function_gets_the_columns_that_it_asks_for(world):
     records = [{"prompt": "cat " * 50, "completion": " dog", "Top Level": 3}, {"prompt": "a", "completion": " b"}]
-    rows = stage_rows(records)
-    groups = [{**vars(row), "responses": ["x", "y"]} for row in rl.encode_prompts(world.tokenizer, rows, 40)]
+    rows = stage_rows(records, limit=40, alone=True)
+    groups = [{**vars(row), "responses": ["x", "y"]} for row in rows]
     seen = {}
 
     def asks(prompts, responses, top_level, reference, **rest):
@@ -158,7 +161,7 @@ def test_a_users_file_is_a_module_and_convert_may_give_several_rows(tmp_path):
         "if __name__ == '__main__':\n    raise SystemExit('run as a program')\n"
     )
     source = write_jsonl(tmp_path / "data.jsonl", [{"questions": ["a", "b"]}, {"questions": ["c"]}])
-    rows, _ = forms.load_rows(str(source), "all", "example", f"{tmp_path}/rewards/mine.py:convert")
+    rows, _ = load_rows(str(source), "all", "example", f"{tmp_path}/rewards/mine.py:convert")
     assert [row.prompt for row in rows] == ["a!", "b!", "c!"]
 
 
@@ -166,11 +169,14 @@ def test_a_function_call_turn_reaches_the_model_and_a_lost_role_is_named(capsys)
     tokenizer = make_tokenizer(template=WITH_TOOLS)
     turns = [("human", "cat?"), ("function_call", '{"name": "find", "arguments": {"q": 1}}'), ("observation", "dog")]
     record = {"conversations": [{"from": role, "value": text} for role, text in [*turns, ("gpt", "good")]]}
-    assert 'assistant\nCALL find{"q": 1}' in rl.render_chat(tokenizer, stage_row(record, tokenizer=tokenizer)[0], True)
+    assert 'assistant\nCALL find{"q": 1}' in tokenizer.decode(
+        [*stage_rows([record], tokenizer=tokenizer)[0].prompt_ids]
+    )
     [last] = stage_rows([{"conversations": record["conversations"][:2]}], tokenizer=tokenizer)
-    assert tokenizer.decode(rl.encode_reply(tokenizer, last.prompt, last.responses[0])) == 'CALL find{"q": 1}<|eos|>'
+    assert tokenizer.decode(last.response_ids[0]) == 'CALL find{"q": 1}<|eos|>'
     assert "warning" not in capsys.readouterr().out
-    rl.render_chat(tokenizer, [{"role": "narrator", "content": "a"}, {"role": "user", "content": "b"}], True)
+    chat = [{"role": "narrator", "content": "a"}, {"role": "user", "content": "b"}]
+    stage_rows([{"prompt": chat}], "prompt", tokenizer)
     assert "leaves out 'narrator' turns" in capsys.readouterr().out
 
 
@@ -179,17 +185,10 @@ def test_chat_template_kwargs_reach_every_stage(world, tmp_path):
     rows = [{**row, "prompt": [{"role": "user", "content": row["prompt"]}], **setting} for row in world.rows]
     data = write_jsonl(tmp_path / "data.jsonl", rows)
     model = world.model("llama", tokenizer=make_tokenizer(template=THINKING))
-    printed = [world.run("sft", tmp_path / "sft", model=model, dataset=data)]
+    printed = [world.run("sft", tmp_path / "sft", model=model, dataset=data, prepared=True)]
     for stage in ("gen_prefs", "grpo_signcert", "eval"):
-        printed.append(world.run(stage, tmp_path / stage, policy=model, dataset=data))
-    printed.append(world.run("train_rm", tmp_path / "rm", model=model, dataset=tmp_path / "gen_prefs/prefs.jsonl"))
-    assert all("first prompt:   'quick:" in text for text in printed)
-
-
-def test_rounding_does_not_turn_the_shared_layout_off_and_a_plain_one_says_why(world, capsys):
-    model = rl.load_weights(hf.AutoModelForCausalLM, world.model("gpt_neox", initializer_range=2.0), torch.bfloat16)[0]
-    precisions = set()
-    model.base_model.layers[0].mlp.register_forward_hook(lambda _, inputs, output: precisions.add(output.dtype))
-    assert rl.try_shared_layout(model) and precisions == {torch.float64}  # which TF32 leaves alone
-    assert not rl.can_share_prompt(rl.load_policy(world.model("bloom"), world.tokenizer))
-    assert "plain layout, because not all its layers use SDPA" in capsys.readouterr().out
+        printed.append(world.run(stage, tmp_path / stage, policy=model, dataset=data, prepared=True))
+    printed.append(
+        world.run("train_rm", tmp_path / "rm", model=model, dataset=tmp_path / "gen_prefs/prefs.jsonl", prepared=True)
+    )
+    assert all("first prompt: 'quick:" in text for text in printed)

@@ -3,6 +3,8 @@
 import pytest
 from support import make_tokenizer, read_json, read_jsonl, stage_row, stage_rows, write_jsonl
 
+from experiments._internal.data import forms
+
 
 def message(role, content, **extras):
     return {"role": role, "content": content, **extras}
@@ -16,6 +18,7 @@ TURNS = "\n\nHuman: hi\n\nAssistant: yes\n\nHuman: q?\n\nAssistant:"
 SHARE = [{"from": "system", "value": "s"}, {"from": "human", "value": "q?"}]
 
 PAIRS = {
+    "an old output": ({"prompt": "q?", "output": "b", "chosen": "a", "rejected": "b"}, "q?", ["a", "b"]),
     "hh-rlhf": ({"chosen": TURNS + " It is a", "rejected": TURNS + " It is b"}, TURNS, [" It is a", " It is b"]),
     "implicit": ({"chosen": "The cat is inside", "rejected": "The cat is ill"}, "The cat is", [" inside", " ill"]),
     "orca": ({"system": "s", "question": "q?", "chosen": "a", "rejected": "b"}, [SYSTEM, USER], ["a", "b"]),
@@ -71,7 +74,8 @@ def test_a_pair_serves_the_reward_model_and_gives_the_other_stages_its_chosen_si
     record, prompt, responses = PAIRS[name]
     assert stage_row(record, "pair") == (prompt, responses)
     for kind in ("example", "prompt"):
-        assert stage_row(record, kind) == (prompt, responses[:1])
+        found, texts = stage_row(record, kind)
+        assert (found, texts[0]) == (prompt, responses[0])
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -103,7 +107,7 @@ def test_tool_calls_keep_their_numbers_and_tools_stay_with_the_prompt(tmp_path):
         {"tools": [{"name": "f"}], "messages": [USER, message("assistant", None, tool_calls=[c])]}
         for c in (call, as_text)
     ]
-    for row in stage_rows(records):
+    for row in (forms.parse_record(record, "example", set()) for record in records):
         assert row.prompt == [{**USER, "tools": [{"name": "f"}]}]
         assert row.responses == [""] and row.responses[0].extras == {"tool_calls": [call]}
 
@@ -119,10 +123,13 @@ def test_convert_reads_any_form_and_every_stage_shows_what_it_read(world, tmp_pa
         "        return {'prompt': f'{r[\"Ask\"] + 1}{CUE}', 'chosen': r['say'], 'rejected': 'dog', 'id': 1}\n"
     )
     assert "--convert FILE.py:FUNCTION" in world.refusal(stage, tmp_path / "out", dataset=data)
-    printed = world.run(stage, tmp_path / "out", dataset=data, convert=f"{tmp_path}/convert.py:row", split="all")
+    printed = world.run(
+        stage, tmp_path / "out", dataset=data, convert=f"{tmp_path}/convert.py:row", split="all", prepared=True
+    )
     for text in (f"reading {data}", "not used: ['id']", "dropped 2 train rows", "10 of 10 prompts run into"):
         assert text in printed
-    assert "first prompt:   '<|bos|>1 is:'\n  its response: 'cat<|eos|>'" in printed
+    assert "first prompt: '<|bos|>1 is:'\n" in printed
+    assert ("its response: 'cat<|eos|>'" in printed) == (stage in ("sft", "train_rm"))
     if stage == "eval":
         assert (
             read_json(tmp_path / "out/eval.json")["num_prompts"]

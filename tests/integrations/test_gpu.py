@@ -21,8 +21,8 @@ from support import (
     write_jsonl,
 )
 
-from experiments._internal import sizing
-from experiments._internal.job import Job
+from experiments._internal.pipeline import sizing
+from experiments._internal.pipeline.job import Job
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU and SIGNCERT_TEST_GPU=1")
 needs_vllm = pytest.mark.skipif(not importlib.util.find_spec("vllm"), reason="vLLM is not installed")

@@ -8,8 +8,9 @@ import torch
 import transformers
 from support import ROOT, Launched, plant_biases, read_json, shell
 
-import grpo_signcert as rl
 from experiments import trl_trainer
+
+import grpo_signcert as rl
 
 pytest.importorskip("trl")
 
@@ -24,7 +25,7 @@ def test_groups_that_span_two_ranks_get_our_own_rewards_and_advantages(world, tm
     assert ranks[0]["prompts"][-1] == ranks[1]["prompts"][0]  # six to a rank, in groups of four
     prompts, ids, found = ([value for rank in ranks for value in rank[name]] for name in ("prompts", "ids", "rewards"))
 
-    sampler = rl.Sampler(rl.Args(), rl.load_policy(world.policy, world.tokenizer), world.tokenizer, 1)
+    sampler = rl.Sampler(rl.Args(), rl.load_policy(world.policy, world.tokenizer), world.tokenizer)
     items = list(zip(prompts[::4], rl.batches(list(map(sampler.text, ids)), 4), strict=True))
     scored = rl.RewardModel(str(tmp_path / "rm"), rl.Args())(items)
     rewards, features = (torch.stack(parts) for parts in zip(*scored, strict=True))
@@ -76,7 +77,7 @@ def test_the_trainer_shows_and_does_what_the_stage_does(world, tmp_path, family)
         options["peft_config"] = pytest.importorskip("peft").LoraConfig(r=2)
     trainer = trl_trainer.make_trainer(policy, loaded, datasets.Dataset.from_list(world.rows), **options)
     [[expected], _] = rl.RewardModel(world.reward_model, rl.Args())([("a", [" cat"])])[0]
-    [found] = trainer._score(["a"], [""], [[*rl.encode_continuation(world.tokenizer, " cat"), stop]])
+    [found] = trainer._score(["a"], [""], [[*world.tokenizer.encode(" cat")[1:], stop]])
     assert found + 0.25 == pytest.approx(2 * (expected.item() + 0.25), abs=1e-5)
 
     trainer.train()

@@ -7,10 +7,11 @@ from support import EOS, first_gradient, plain_logprobs, read_json, read_jsonl, 
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM
 
-import grpo_signcert as rl
 from experiments import baselines, calibrate, radii, validate_radius
-from experiments._internal import forms
+from experiments._internal.data.rows import load_rows
 from experiments.studies import probe_error
+
+import grpo_signcert as rl
 
 T = torch.tensor
 
@@ -70,7 +71,7 @@ def test_the_next_token_head_is_trained_and_saved(world, tmp_path, family):
     options = {"model": world.model(family), "lm_loss_coef": 0.5, "batch_size": 36}
     world.run("train_rm", tmp_path / "one", max_steps=1, **options)
     world.run("train_rm", tmp_path / "two", max_steps=2, **options)
-    rows, _ = forms.load_rows(str(world.pairs), "train", "pair")
+    rows, _ = load_rows(str(world.pairs), "train", "pair")
     encode, losses = world.tokenizer.encode, []
     for folder in (options["model"], tmp_path / "one"):
         model = AutoModelForCausalLM.from_pretrained(folder)
@@ -167,7 +168,7 @@ def test_calibration_by_hand():
 def test_calibration_takes_any_reward_model_and_says_when_it_misses(world, tmp_path, capsys, family):
     folder = world.model(family, reward=True)
     calibrate.main(calibrate.Args(folder, str(world.pairs), "all", output_dir=tmp_path, target_accuracy=1))
-    rows, _ = forms.load_rows(str(world.pairs), "all", "pair")
+    rows, _ = load_rows(str(world.pairs), "all", "pair")
     scored = rl.RewardModel(folder, rl.Args())([(row.prompt, row.responses) for row in rows])
     margins = T([(r[0] - r[1]) / (h[0] - h[1]).norm() for r, h in scored])
     result = read_json(tmp_path / "calibration.json")

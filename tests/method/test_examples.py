@@ -11,22 +11,24 @@ from support import (
     flat_gradient,
     plain_logprobs,
     read_jsonl,
+    ready_policy,
     relative_error,
     run_forked,
     write_jsonl,
 )
 
-import grpo_signcert as rl
 from examples import gold, gradient_regularisation, ranks
-from experiments._internal import forms, methods
+from experiments._internal.data.rows import load_rows
+
+import grpo_signcert as rl
 
 
 def test_the_example_gold_and_converter(tmp_path):
     assert gold.score(["The cat sat"] * 2, [" the cat", " cat cat dog"]) == [1.0, -0.5]
     records = [{"article": f"A {index}", "highlights": "B" * (index > 0)} for index in range(3)]
     source, convert = write_jsonl(tmp_path / "news.jsonl", records), f"{ROOT}/examples/convert.py:convert"
-    rows, _ = forms.load_rows(str(source), "all", "example", convert)
-    assert rows == [rl.Row(f"A {index}\n\nTL;DR:", [" B"]) for index in (1, 2)]
+    rows, _ = load_rows(str(source), "all", "example", convert)
+    assert [(row.prompt, row.responses) for row in rows] == [(f"A {index}\n\nTL;DR:", [" B"]) for index in (1, 2)]
 
 
 def test_the_documented_advantage_step_runs(world, tmp_path):
@@ -51,7 +53,7 @@ def penalty_gradient(name, **flags):
     """What the example adds to the plain gradient, over γ."""
     args = gradient_regularisation.Args(kl_coef=0, max_new_tokens=30, penalty=1.0, **flags)
     tokenizer = rl.load_tokenizer(name)
-    sampler = rl.Sampler(args, rl.load_policy(name, tokenizer, args), tokenizer, 1)
+    sampler = rl.Sampler(args, ready_policy(name), tokenizer)
     finished, features = torch.ones(1, 3, dtype=torch.bool), torch.zeros(1, 3, 0)
     rollout = rl.Rollout([rl.Row("", [], PROMPT)], [GROUP], [[""] * 3], finished, REWARDS, features, {})
     before = torch.nn.utils.parameters_to_vector(sampler.policy.parameters())
@@ -81,9 +83,8 @@ def test_gradient_regularisation_is_the_same_on_two_ranks(world, tmp_path):
     assert relative_error(first_gradient(tmp_path / "2"), first_gradient(tmp_path / "1")) < 1e-3
 
 
-def test_the_methods_use_only_the_stated_interface():
+def test_the_examples_use_only_the_stated_interface():
     stated = set(re.findall(r"`(\w+)`", (ROOT / "docs/reference.md").read_text().split("\n## Python")[1]))
     assert all(hasattr(rl, name) for name in stated)
-    scripts = {ROOT / method.script for method in methods.ours().values()} - {ROOT / "grpo_signcert.py"}
-    for path in [*scripts, ROOT / "experiments/trl_trainer.py", *ROOT.glob("examples/*.py")]:
-        assert set(re.findall(r"\brl\.(\w+)\b(?!=)", path.read_text())) <= stated, path
+    for path in [*ROOT.glob("examples/*.py"), ROOT / "docs/method.md", ROOT / "README.md"]:
+        assert set(re.findall(r"\brl\.(\w+)\b(?!=)", path.read_text())) - {*vars(rl.Args())} <= stated, path

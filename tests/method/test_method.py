@@ -7,11 +7,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from support import flat_gradient, plain_logprobs, relative_error
+from support import flat_gradient, plain_logprobs, ready_policy, relative_error
 from torch.testing import assert_close
 
 import grpo_signcert as rl
-from grpo_signcert import certified_radius, group_advantages, signcert_advantages, token_losses
+from grpo_signcert import certified_radius, group_advantages, signcert_advantages
 
 seeds = pytest.mark.parametrize("seed", range(10))
 
@@ -94,27 +94,17 @@ def test_nearly_flat_groups_match_float64(rewards):
     assert_close(group_advantages(rewards).double(), rewards.double() - rewards.double().mean(), rtol=1e-6, atol=0)
 
 
-def test_token_losses_by_hand():
-    logprobs = torch.tensor([1.5, 1.5, 0.5, 0.5]).log().requires_grad_()
-    losses = token_losses(
-        logprobs, torch.zeros(4), logprobs.detach() + math.log(2), torch.tensor([1.0, -1, 1, -1]), 0.1
-    )
-    assert_close(losses, torch.tensor([-1.2, 1.5, -0.5, 0.8]) + 0.1 * (1 - math.log(2)))
-    losses.sum().backward()
-    assert_close(logprobs.grad, torch.tensor([0, 1.5, -0.5, 0]) - 0.1)
-
-
 def test_huge_log_ratios_leave_loss_and_gradient_finite():
-    logprobs = torch.tensor([200.0, -200.0, 200.0, -200.0], requires_grad=True)
-    losses = token_losses(logprobs, torch.zeros(4), torch.zeros(4), torch.tensor([1.0, 1, -1, -1]), 0.1)
-    losses.sum().backward()
-    assert losses.isfinite().all() and logprobs.grad.isfinite().all()
+    logprobs = torch.tensor([[[0.0], [-200.0]]], requires_grad=True)
+    loss = loss_of(logprobs, logprobs.detach().flip(1), torch.tensor([1.0, -1.0]))
+    loss.backward()
+    assert loss.isfinite() and logprobs.grad.isfinite().all()
 
 
 @pytest.mark.parametrize("size", [2, 3])
 def test_the_expected_update_is_the_objectives_gradient_only_with_the_kl_in_the_reward(world, size):
     """Every group of every sequence of a policy over two tokens, where 0 ends a response and three is the limit."""
-    policy, reference = (rl.load_policy(world.model("gpt2", seed=seed), world.tokenizer) for seed in (0, 1))
+    policy, reference = (ready_policy(world.model("gpt2", seed=seed)) for seed in (0, 1))
     row, beta = rl.Row("", [], [5, 6]), 0.7
     sequences, rewards = [[0], [1, 0], [1, 1, 0], [1, 1, 1]], torch.tensor([0.3, -0.2, 0.5, 0.1])
     logprobs, anchors = (
@@ -132,8 +122,19 @@ def test_the_expected_update_is_the_objectives_gradient_only_with_the_kl_in_the_
         for group in map(list, itertools.product(range(4), repeat=size)):
             policy.zero_grad()
             rollout = rl.Rollout([row], [[sequences[i] for i in group]], [], None, rewards[group][None], None, {})
-            sampler = SimpleNamespace(policy=policy, vocab_size=2)
+            sampler = SimpleNamespace(policy=policy, size=2)
             rl.policy_pass(args, sampler, reference, rollout, group_advantages(rollout.rewards))
             expected += chances[group].prod().item() * flat_gradient(policy)
         errors[kl_in] = relative_error(expected, wanted)
     assert errors["reward"] < 1e-4 and errors["loss"] > 0.1
+
+
+def loss_of(logprobs, anchor, advantages):
+    rollout = SimpleNamespace(engine_logprobs=None)
+    return rl.policy_loss(rl.Args(kl_coef=0.1), rollout, [0], logprobs, anchor, advantages[None, :, None])
+
+
+def test_the_gradient_of_the_loss_by_hand():
+    logprobs = torch.tensor([[[-1.0], [-2.0]]], requires_grad=True)
+    loss_of(logprobs, logprobs.detach() + math.log(2), torch.tensor([1.0, -3.0])).backward()
+    assert_close(logprobs.grad.flatten(), torch.tensor([-1.0, 3.0]) - 0.1)

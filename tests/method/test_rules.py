@@ -2,29 +2,30 @@
 
 import pytest
 import torch
-from support import ROOT, read_jsonl
+from support import ROOT, prompt_rows, read_jsonl, ready_policy
 
-import grpo_signcert as rl
 from examples import rules
 from experiments import report
+
+import grpo_signcert as rl
 
 BREVITY = f"{ROOT}/examples/rules.py:brevity"
 
 
 def test_the_example_rules_and_the_weights_by_hand():
     assert (rules.brevity([""], ["a b A"]), rules.variety([""], ["a b A"])) == ([-3], [-1])
-    assert [rl.split_weight(f"a:b/r.py:f{end}")[1] for end in ("", ":-2", ":.5", ":1e-3")] == [1, -2, 0.5, 1e-3]
+    assert [rl.load_rule(BREVITY + end)[2] for end in ("", ":-2", ":.5", ":1e-3")] == [1, -2, 0.5, 1e-3]
     for wrong in ("r.py", "r.py:f:nan", "r.py:f:", "model:2"):
         with pytest.raises(SystemExit, match="must be FILE.py:FUNCTION"):
-            rl.split_weight(wrong)
+            rl.load_rule(wrong)
 
 
 def test_with_a_rule_the_certificate_is_that_of_the_worst_head(world):
     args = rl.Args(extra_reward=(f"{world.gold}:0.02", f"{BREVITY}:-0.1"), eps=0.03, group_size=4, max_new_tokens=6)
-    sampler = rl.Sampler(args, rl.load_policy(world.policy, world.tokenizer), world.tokenizer, 8)
-    proxy = rl.load_proxy(rl.Args(reward_model=world.reward_model))
-    rows = rl.encode_prompts(world.tokenizer, [rl.Row("the cat:", [])], 96)
-    rollout = rl.roll_out(args, sampler, proxy, rows, step=1)
+    sampler = rl.Sampler(args, ready_policy(world.policy), world.tokenizer)
+    proxy = rl.RewardModel(world.reward_model, args)
+    rows = prompt_rows(None, ["the cat:"])
+    rollout = rl.roll_out(args, sampler, proxy, rows, step=1, draw=1)
     [texts] = rollout.texts
     rule = torch.tensor([0.02 * (sum(map(ord, text)) % 17) + 0.1 * len(text.split()) for text in texts])
     head = proxy.head.weight.data.clone()
@@ -39,7 +40,8 @@ def test_with_a_rule_the_certificate_is_that_of_the_worst_head(world):
     moves = -args.eps * nominal.sign()[:, None] * torch.nn.functional.normalize(slopes)
     worst = torch.stack([advantages(move)[k] for k, move in enumerate(moves)])
     assert rule.std() > 0.05 and (worst - nominal).abs().min() > 0.01
-    torch.testing.assert_close(rl.compute_advantages(args, rollout, proxy)[0], worst, atol=1e-4, rtol=0)
+    found = rl.signcert_advantages(rl.group_advantages(rollout.rewards), rollout.features, 0, args.eps)
+    torch.testing.assert_close(found[0], worst, atol=1e-4, rtol=0)
 
 
 def test_the_parts_add_up_on_two_ranks_reach_the_page_and_may_not_change(world, tmp_path):
@@ -52,7 +54,7 @@ def test_the_parts_add_up_on_two_ranks_reach_the_page_and_may_not_change(world, 
     report.main(report.Args((tmp_path,)))
     assert all(f"Reward from {name}" in (tmp_path / "report.html").read_text() for name in ("proxy", "size"))
     (tmp_path / "mine.py").write_text("def size(prompts, responses):\n    return [0] * len(responses)\n")
-    assert "--extra-reward #1 has changed" in world.refusal("grpo_signcert", tmp_path / "rl", max_steps=3, **options)
+    assert "['extra_reward #1'] changed" in world.refusal("grpo_signcert", tmp_path / "rl", max_steps=3, **options)
 
 
 def test_uwo_takes_no_rule_for_a_disagreement(world, tmp_path):

@@ -27,15 +27,15 @@ def test_beta_follows_the_rule_by_hand():
 
 def test_a_short_response_is_charged_as_if_it_had_the_first_steps_size():
     texts = [["", "ab  cd", "a" * 12, "a" * 30]]
-    rollout = SimpleNamespace(completions=[[[1]] * 4], texts=texts, metrics={}, samples=None)
+    rollout = SimpleNamespace(completions=[[[1]] * 4], texts=texts, metrics={}, engine_logprobs=None)
     history = [{"length": 4, "kl": 0.0, "charged_kl": 8.0, "first_size": 12.0}]
     aimed = rl.aim_at_target(rl.Args(target_kl=0.5), history, rollout, torch.tensor([[2.0, -2.0, 2.0, -2.0]]))
     assert rollout.kl_weights.tolist() == [[8, 3, 1, 1]]
     assert aimed.kl_coef == 2 / 2 * (4 / 2) ** 2  # from the charged KL, and not the logged one
 
-    logprobs = torch.ones(4, requires_grad=True)  # each has a KL of 1, so the charges are 8, 3, 1 and 1
-    rl.policy_loss(aimed, rollout, [0], logprobs, torch.zeros(4), torch.zeros(1, 4)).backward()
-    assert logprobs.grad.tolist() == [4 * (charge - 3.25) for charge in (8, 3, 1, 1)]
+    logprobs = torch.ones(1, 4, 1, requires_grad=True)  # each has a KL of 1, so the charges are 8, 3, 1 and 1
+    rl.policy_loss(aimed, rollout, [0], logprobs, torch.zeros(1, 4, 1), torch.zeros(1, 4, 1)).backward()
+    assert logprobs.grad.flatten().tolist() == [4 * (charge - 3.25) for charge in (8, 3, 1, 1)]
 
 
 def test_a_reward_that_asks_for_brevity_still_gets_it(world, tmp_path):

@@ -9,6 +9,8 @@ import torch
 import transformers as hf
 from support import make_tokenizer
 
+from experiments._internal import models
+
 import grpo_signcert as rl
 
 
@@ -19,7 +21,7 @@ def test_a_folder_without_its_vocabulary_is_refused(world, family, lost):
     for path in Path(folder).glob(lost):
         path.unlink()
     with pytest.raises(SystemExit, match="has no tokenizer"):
-        rl.load_tokenizer(folder, 1)
+        models.load_tokenizer(folder, 1)
 
 
 @pytest.mark.parametrize(
@@ -30,14 +32,14 @@ def test_a_leftover_that_would_change_what_loads_is_refused(world, leftover, cau
     folder = world.model("llama")
     Path(folder, leftover).write_text("{}")
     with pytest.raises(SystemExit, match=cause):
-        rl.load_tokenizer(folder, 1)
+        models.load_tokenizer(folder, 1)
 
 
-def test_a_head_without_a_label_count_is_told_what_to_add(world):
+def test_a_head_without_a_label_count_is_refused(world):
     path = Path(world.model("llama", reward=True), "config.json")
     config = {key: value for key, value in json.loads(path.read_text()).items() if "label" not in key}
     path.write_text(json.dumps(config))
-    with pytest.raises(SystemExit, match="num_labels"):
+    with pytest.raises(SystemExit, match="score.weight"):
         rl.RewardModel(str(path.parent), rl.Args())
     path.write_text(json.dumps(config | {"num_labels": 1}))
     assert rl.RewardModel(str(path.parent), rl.Args()).weight.shape == (32,)
@@ -65,11 +67,7 @@ def test_the_start_models_other_files_reach_every_saved_model(world, tmp_path):
         assert not (folder / "trainer_state.json").exists() and not (folder / "optimizer.pt").exists()
 
 
-def test_the_advice_on_an_adapter_suits_the_folder(world):
+def test_a_stage_refuses_an_adapter_that_would_load_unasked(world, tmp_path):
     folder = Path(world.model("llama"))
     (folder / "adapter_config.json").write_text("{}")
-    with pytest.raises(SystemExit, match="it is merged, move adapter_"):
-        rl.load_tokenizer(str(folder), 1)
-    (folder / "model.safetensors").rename(folder / "adapter_model.safetensors")
-    with pytest.raises(SystemExit, match="holds one; merge it"):
-        rl.load_tokenizer(str(folder), 1)
+    assert "merge the LoRA adapter" in world.refusal("sft", tmp_path, model=folder)

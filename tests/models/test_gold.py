@@ -7,7 +7,6 @@ from judge_server import KEY, honest
 from support import read_json, read_jsonl, write_jsonl
 
 import eval as evaluation
-import gen_prefs
 
 
 def rule(text):
@@ -23,9 +22,29 @@ def test_preferences_follow_the_gold_and_every_pair_is_counted(world, tmp_path):
     assert len({row["chosen"] for row in rows}) == len(rows)
 
 
-def test_identical_responses_are_dropped_even_if_their_scores_differ():
-    groups, labels = [{"prompt": "p", "responses": ["a", "a"]}], [{"outcomes": ["first"], "scores": [1, 0]}]
-    assert gen_prefs.preferences(groups, labels, [(0, 1)]) == ([], {"kept": 0, "identical": 1, "tie": 0, "unclear": 0})
+def test_identical_responses_are_dropped_even_if_their_scores_differ(world, tmp_path):
+    (tmp_path / "gold.py").write_text("def score(p, r):\n    return range(len(r))\n")
+    assert "every pair was dropped" in world.refusal(
+        "gen_prefs", tmp_path, gold=f"{tmp_path}/gold.py:score", temperature=1e-5
+    )
+
+
+@pytest.fixture
+def judge(tmp_path, server, monkeypatch):
+    for name, value in server.options["environment"].items():
+        monkeypatch.setenv(name, value)
+    return evaluation.Judge(evaluation.Args(gold="openai:judge", output_dir=tmp_path))
+
+
+def test_rate_limits_are_waited_out_as_the_server_asks_and_a_failure_takes_one_round(judge, server, monkeypatch):
+    server.headers, waits = {"Retry-After": "20"}, []
+    server.reply = lambda question: 429 if server.requests <= 12 else honest(question)
+    monkeypatch.setattr("time.sleep", waits.append)
+    assert judge.ask(json.dumps({"A": "b", "B": "a"})) == "A" and [wait for wait in waits if wait > 1] == [20] * 12
+    server.reply, judge.num_threads = lambda question: (429, "insufficient_quota"), 1
+    with pytest.raises(SystemExit, match="insufficient_quota"):
+        judge.compare([{"prompt": "p", "responses": ["c", "a"]}], [(0, 1)])
+    assert server.requests == 13 + 13
 
 
 def test_win_rate_counts_strict_wins_and_only_cut_responses_are_penalised(world, tmp_path):
@@ -65,7 +84,7 @@ def test_curves_by_hand(world, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "body, cause", [("[1.0]", "1 scores for"), ("[float('nan')] * len(r)", "not finite"), ("None", "numbers")]
+    "body, cause", [("[1.0]", "for each response"), ("[float('nan')] * len(r)", "not finite"), ("None", "a list")]
 )
 def test_a_broken_gold_function_is_named(world, tmp_path, body, cause):
     (tmp_path / "gold.py").write_text(f"def score(p, r):\n    return {body}\n")
@@ -134,8 +153,9 @@ def test_curves_from_a_judge_have_accuracy_and_win_rate_but_no_reward(world, tmp
         ("A tie.", None),
     ],
 )
-def test_reading_a_verdict(reply, verdict):
-    assert evaluation.Judge.read_verdict(reply) == verdict
+def test_reading_a_verdict(judge, server, reply, verdict):
+    server.reply = lambda question: reply
+    assert judge.ask("{}") == verdict
 
 
 def test_a_judge_that_refuses_a_temperature_is_asked_without_one(world, tmp_path, server):
@@ -158,19 +178,6 @@ def test_what_waiting_cannot_mend_stops_at_once(world, tmp_path, server, error):
     assert server.requests < 20
 
 
-def test_rate_limits_are_waited_out_as_the_server_asks_and_an_empty_quota_is_named(tmp_path, server, monkeypatch):
-    for name, value in server.options["environment"].items():
-        monkeypatch.setenv(name, value)
-    server.headers = {"Retry-After": "20"}
-    server.reply = lambda question: 429 if server.requests <= 12 else honest(question)
-    judge, waits = evaluation.Judge("judge", evaluation.Args(output_dir=tmp_path)), []
-    monkeypatch.setattr("time.sleep", waits.append)
-    assert judge.ask(json.dumps({"A": "b", "B": "a"})) == "A" and [wait for wait in waits if wait > 1] == [20] * 12
-    server.reply = lambda question: (429, "insufficient_quota")
-    with pytest.raises(SystemExit, match="insufficient_quota"):
-        judge.ask_all([json.dumps({"A": "c", "B": "a"})])
-
-
 def test_a_judge_that_is_nearly_always_unclear_stops_early_and_is_asked_again_later(world, tmp_path, server):
     server.reply = lambda question: "Both have merit"
     assert "unclear, such as 'Both have merit'" in world.refusal("gen_prefs", tmp_path, **server.options)
@@ -178,15 +185,3 @@ def test_a_judge_that_is_nearly_always_unclear_stops_early_and_is_asked_again_la
     server.reply = honest
     world.run("gen_prefs", tmp_path, **server.options)
     assert len(read_jsonl(tmp_path / "prefs.jsonl")) == 36
-
-
-def test_a_gold_model_stays_off_the_device_until_it_scores(world, monkeypatch):
-    moved, freeze = [], evaluation.freeze
-    monkeypatch.setattr(
-        evaluation, "freeze", lambda model, *args, **keep: moved.append(1) or freeze(model, *args, **keep)
-    )
-    gold = evaluation.Gold(evaluation.Args(gold=world.reward_model))
-    assert not moved
-    for _ in range(2):
-        gold.score([{"prompt": "p", "responses": ["a"], "finished": [True]}])
-    assert len(moved) == 1

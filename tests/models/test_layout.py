@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 import torch
 import transformers as hf
-from support import BOS, EOS, TURN, flat_gradient, make_config, make_tokenizer, plain_logprobs, relative_error
+from support import (
+    BOS,
+    EOS,
+    TURN,
+    flat_gradient,
+    make_config,
+    make_tokenizer,
+    plain_logprobs,
+    ready_policy,
+    relative_error,
+)
 from torch.testing import assert_close
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -29,13 +39,24 @@ def ragged():
     return rows, groups
 
 
-def make_sampler(world, folder, kind=rl.LiveSampler, **changes):
-    policy = rl.load_policy(folder, world.tokenizer)
-    return kind(rl.Args(**{"max_new_tokens": 8, **changes}), policy, world.tokenizer, batch_size=2)
+def make_sampler(world, folder, is_shared=True, **changes):
+    policy = ready_policy(folder, length=60)
+    policy.shares_up_to *= is_shared
+    return rl.Sampler(rl.Args(**{"max_new_tokens": 8, "micro_batch_size": 1, **changes}), policy, world.tokenizer)
+
+
+def draw(sampler, requests, n):
+    sampler.args.group_size = n
+    return [group for group, _ in sampler(requests)]
+
+
+def logprobs_of(model, rows, groups, temperature=1.0, size=None, **flags):
+    """Without the zeros after each end."""
+    table = rl.response_logprobs(model, rl.Args(temperature=temperature, **flags), rows, groups, size).flatten(0, 1)
+    return torch.cat([values[: len(ids)] for values, ids in zip(table, sum(groups, []), strict=True)])
 
 
 def count_tokens(model):
-    rl.can_share_prompt(model)  # its own test must not be counted
     counts = []
     model.get_input_embeddings().register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].numel()))
     return counts
@@ -43,10 +64,10 @@ def count_tokens(model):
 
 @families
 def test_logprobs_and_gradients_equal_the_plain_layout(world, family):
-    model, (rows, groups) = rl.load_policy(world.model(family), world.tokenizer), ragged()
-    assert rl.can_share_prompt(model) == (family in SHARED)
+    model, (rows, groups) = ready_policy(world.model(family), length=60), ragged()
+    assert bool(model.shares_up_to) == (family in SHARED)
     twin = copy.deepcopy(model)
-    ours = rl.response_logprobs(model, rows, groups, 0.7, 250)
+    ours = logprobs_of(model, rows, groups, 0.7, 250)
     pairs = [(row.prompt_ids, response) for row, group in zip(rows, groups, strict=True) for response in group]
     plain = torch.cat([plain_logprobs(twin, *pair, 0.7, 250) for pair in pairs])
     assert_close(ours, plain, atol=1e-5, rtol=1e-5)
@@ -58,25 +79,34 @@ def test_logprobs_and_gradients_equal_the_plain_layout(world, family):
 @families
 def test_pair_rewards_and_gradients_equal_the_plain_layout(world, family):
     args, (rows, groups) = train_rm.Args(model=world.model(family)), ragged()
-    model = train_rm.load_model(args, world.tokenizer)
-    twin, pairs = copy.deepcopy(model), [(row, group[:2]) for row, group in zip(rows, groups, strict=True)]
+    model = train_rm.load_reward_model(args, world.tokenizer, {})
+    twin, pairs = copy.deepcopy(model), [(row.prompt_ids, group[:2]) for row, group in zip(rows, groups, strict=True)]
     twin.config.get_text_config().pad_token_id = 250  # Gemma 4's wrapper needs one
-    ours, _ = train_rm.forward_pairs(args, model, pairs)
-    plain = torch.cat([twin(torch.tensor([row.prompt_ids + ids])).logits for row, both in pairs for ids in both]).view(
-        -1, 2
-    )
-    assert_close(ours, plain, atol=1e-5, rtol=1e-5)
-    train_rm.score_pairs(args, model, pairs, backward=True)
+    model.is_shared = train_rm.can_share(model, pairs)
+    assert model.is_shared == (family in SHARED)
+    plain = torch.cat([twin(torch.tensor([prompt + ids])).logits for prompt, both in pairs for ids in both]).view(-1, 2)
+    ours, _ = train_rm.score_pairs(args, model, pairs, backward=True)
+    assert_close(ours.sort(0).values, plain.sort(0).values, atol=1e-5, rtol=1e-5)
     (-torch.nn.functional.logsigmoid(plain[:, 0] - plain[:, 1]).mean()).backward()
     assert relative_error(flat_gradient(model), flat_gradient(twin)) < 1e-4
 
 
+def test_a_window_is_shared_only_if_the_longest_sequence_fits_it(world, capsys):
+    folder = world.model("mistral", sliding_window=20)
+    for length, tokens, layout in ((19, 19 + 2, "shared-prompt"), (30, 2 * 31, "plain")):
+        model = ready_policy(folder, length=length + 1)
+        row, counts = rl.Row("", [], list(range(3, 3 + length))), count_tokens(model)
+        ours = logprobs_of(model, [row], [[[5, 6], [7, 8]]])
+        assert counts == [tokens] and f"{layout} layout" in capsys.readouterr().out
+        assert_close(ours, torch.cat([plain_logprobs(model, row.prompt_ids, ids) for ids in ([5, 6], [7, 8])]))
+
+
 @pytest.mark.parametrize("family", [*SHARED, "gemma2", "qwen3_5", "bloom", "falcon_h1", "lfm2"])
-@pytest.mark.parametrize("kind, temperature", [(rl.Sampler, 0.6), (rl.LiveSampler, 0.6), (rl.LiveSampler, 0.0)])
-def test_sampler_equals_decoding_without_a_cache(world, family, kind, temperature):
-    sampler, (rows, _) = make_sampler(world, world.model(family), kind, temperature=temperature), ragged()
-    sampler.stop_ids = list(range(40))  # so that responses end at different steps
-    groups = sampler([(row, seed) for seed, row in enumerate(rows)], n=3)
+@pytest.mark.parametrize("is_shared, temperature", [(True, 0.6), (False, 0.6), (False, 0.0)])
+def test_sampler_equals_decoding_without_a_cache(world, family, is_shared, temperature):
+    sampler, (rows, _) = make_sampler(world, world.model(family), is_shared, temperature=temperature), ragged()
+    sampler.stop_ids[:] = range(40)  # so that responses end at different steps
+    groups = draw(sampler, [(row, seed) for seed, row in enumerate(rows)], n=3)
     for seed, row in enumerate(rows):
         for response, draws in zip(groups[seed], np.random.default_rng(seed).random((3, 8), np.float32), strict=True):
             expected = []
@@ -90,9 +120,9 @@ def test_sampler_equals_decoding_without_a_cache(world, family, kind, temperatur
 @pytest.mark.parametrize("seed", range(12))
 def test_any_groups_give_the_plain_states_and_gradients(world, seed):
     """Long and short rests, groups with no common start, sequences that are a prefix of others."""
-    rng, model = random.Random(seed), rl.load_policy(world.policy, world.tokenizer)
+    rng, model = random.Random(seed), ready_policy(world.policy, length=60)
 
-    assert rl.can_share_prompt(model)
+    assert bool(model.shares_up_to)
 
     def tokens(most):
         return [rng.randrange(3) for _ in range(rng.randint(0, most))]
@@ -100,29 +130,18 @@ def test_any_groups_give_the_plain_states_and_gradients(world, seed):
     prompts, longest = [tokens(rng.choice([0, 12])) for _ in range(rng.randint(1, 4))], rng.choice([0, 3, 20])
     groups = [[prompt + tokens(longest) or [1] for _ in range(rng.randint(1, 5))] for prompt in prompts]
     results = []
-    for layout in (rl.shared_states, rl.plain_states):
+    for limit in (60, 0):
         model.zero_grad()
-        states, places = layout(model, groups)
-        states = states[[place for sequence in places for place in sequence]]
+        model.shares_up_to = limit
+        states = rl.final_states(model, groups, map(len, sum(groups, [])))
         (states.flatten() @ torch.linspace(-1, 2, states.numel()).sin()).backward()
         results.append((states, flat_gradient(model)))
     assert_close(results[0][0], results[1][0], atol=1e-5, rtol=1e-5)
     assert relative_error(results[0][1], results[1][1]) < 1e-4
 
 
-def test_a_window_is_shared_up_to_its_length_and_the_run_says_so(world, capsys):
-    model = rl.load_policy(world.model("mistral", sliding_window=20), world.tokenizer)
-    assert rl.can_share_prompt(model)
-    assert "shared-prompt layout, and the plain one beyond its window of 20" in capsys.readouterr().out
-    for length, tokens in ((19, 19 + 2), (20, 2 * 21)):
-        row, counts = rl.Row("", [], list(range(3, 3 + length))), count_tokens(model)
-        ours = rl.response_logprobs(model, [row], [[[5, 6], [7, 8]]])
-        assert counts == [tokens]
-        assert_close(ours, torch.cat([plain_logprobs(model, row.prompt_ids, ids) for ids in ([5, 6], [7, 8])]))
-
-
 def test_the_backward_pass_keeps_one_mask_and_no_keys_for_each_head(world):
-    model, kept = rl.load_policy(world.model("qwen2"), world.tokenizer), []
+    model, kept = ready_policy(world.model("qwen2"), length=60), []
     group = [[7] * 18 + [first] * 5 for first in (10, 11, 12)]
     with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t) or t, lambda t: t):
         rl.final_states(model, [group], [1] * 3)
@@ -135,34 +154,34 @@ def test_the_backward_pass_keeps_one_mask_and_no_keys_for_each_head(world):
 
 @pytest.mark.parametrize("length", [4, 40])
 def test_work_and_memory_grow_linearly_with_the_group(world, length):
-    model, work, memory = rl.load_policy(world.policy, world.tokenizer), [], []
+    model, work, memory = ready_policy(world.policy, length=60), [], []
     for size in (4, 8, 12):
         group, kept = [[7] * 20 + [first] * length for first in range(10, 10 + size)], []
         with torch.autograd.graph.saved_tensors_hooks(lambda t, kept=kept: kept.append(t.numel()) or t, lambda t: t):
             rl.final_states(model, [group], [1] * size)
         with torch.no_grad(), FlopCounterMode(display=False) as counter:
-            decoder = rl.SharedDecoder(model, [[7] * 20], size, length)
-            for _ in range(3):
-                decoder.advance(torch.arange(size), torch.ones(size, dtype=torch.bool))
+            sampler = rl.Sampler(rl.Args(max_new_tokens=length), model, world.tokenizer)
+            sampler.stop_ids = [9999]
+            draw(sampler, [(rl.Row("", [], [7] * 20), 0)], size)
         work.append(counter.get_total_flops())
         memory.append(sum(kept))
     assert work[2] - work[1] == work[1] - work[0] > 0
     assert memory[2] - memory[1] == memory[1] - memory[0] > 0
 
 
-@pytest.mark.parametrize("kind", [rl.Sampler, rl.LiveSampler])
-def test_a_finished_response_is_not_decoded(world, kind):
-    sampler = make_sampler(world, world.policy, kind)
+def test_a_finished_response_is_not_decoded(world):
+    sampler = make_sampler(world, world.policy)
     sampler.stop_ids, counts = list(range(80)), count_tokens(sampler.policy)
-    [group] = sampler([(rl.Row("", [], [BOS]), 0)], n=16)
+    [group] = draw(sampler, [(rl.Row("", [], [BOS]), 0)], n=16)
     assert sum(counts) == 1 + sum(len(ids) - 1 for ids in group)
 
 
 def test_a_prompt_is_computed_once_per_group(world):
     sampler, row = make_sampler(world, world.policy, max_new_tokens=3), rl.Row("", [], list(range(3, 103)))
+    sampler.policy.shares_up_to = 200
     sampler.stop_ids, counts = [9999], count_tokens(sampler.policy)
-    sampler([(row, 0)], n=4)
-    rl.response_logprobs(sampler.policy, [row], [[[5, 6, 7], [8, 9], [10, 11]]])
+    draw(sampler, [(row, 0)], n=4)
+    logprobs_of(sampler.policy, [row], [[[5, 6, 7], [8, 9], [10, 11]]])
     assert counts == [100, 4, 4, 100 + 2 + 1 + 1]
     proxy = rl.RewardModel(world.reward_model, rl.Args())
     counts = count_tokens(proxy.model)
@@ -172,11 +191,11 @@ def test_a_prompt_is_computed_once_per_group(world):
 
 def test_large_logits_come_in_chunks_and_are_not_kept_for_the_backward_pass():
     model = hf.AutoModelForCausalLM.from_config(make_config("qwen2", 152_000, hidden_size=8)).eval()
-    shapes, kept = [], []
+    model.shares_up_to, shapes, kept = 0, [], []
     model.lm_head.register_forward_hook(lambda _, inputs, output: shapes.append(tuple(output.shape)))
     group = [[token] * 50 for token in range(9)]
     with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.numel()) or t, lambda t: t):
-        logprobs = rl.response_logprobs(model, [rl.Row("", [], [7] * 100)], [group])
+        logprobs = logprobs_of(model, [rl.Row("", [], [7] * 100)], [group])
     assert shapes == [(256, 152_000), (194, 152_000)]
     assert max(kept) < 44 * 152_000
     assert_close(logprobs[-50:], plain_logprobs(model, [7] * 100, group[-1]))
@@ -196,38 +215,37 @@ def test_samples_follow_the_distribution_and_never_use_a_spare_row(world):
     bias = {10: 0.0, 11: np.log(3) / 2, len(world.tokenizer) + 1: 30.0}
     sampler = biased(make_sampler(world, world.policy, max_new_tokens=10, temperature=0.5), bias)
     row = rl.Row("", [], [BOS])
-    tokens = torch.tensor(sampler([(row, seed) for seed in range(20)], n=20))
+    tokens = torch.tensor(draw(sampler, [(row, seed) for seed in range(20)], n=20))
     assert set(tokens.unique().tolist()) == {10, 11}
     assert (tokens == 11).float().mean() == pytest.approx(0.75, abs=0.03)
-    logprobs = rl.response_logprobs(sampler.policy, [row], [[[10, 11]]], 0.5, sampler.vocab_size)
+    logprobs = logprobs_of(sampler.policy, [row], [[[10, 11]]], 0.5, sampler.size)
     assert_close(logprobs.exp(), torch.tensor([0.25, 0.75]))
 
 
 def test_both_stop_tokens_end_a_response(world):
     sampler = biased(make_sampler(world, world.model("llama", eos_token_id=[EOS, TURN])), {EOS: 0, TURN: 0, 9: 0})
-    [group] = sampler([(rl.Row("", [], [BOS, EOS]), 0)], n=30)
-    assert {ids[-1] for ids in group if sampler.finished(ids)} == {EOS, TURN}
-    assert all(set(ids[:-1]) <= {9} and sampler.finished(ids) == (ids[-1] != 9) for ids in group)
+    [group] = draw(sampler, [(rl.Row("", [], [BOS, EOS]), 0)], n=30)
+    assert {ids[-1] for ids in group if len(ids) < 8} == {EOS, TURN}
+    assert all(set(ids[:-1]) <= {9} for ids in group)
 
 
 def test_checkpoint_sampling_defaults_are_ignored(world):
     folder, requests = world.model("gpt_neox"), [(rl.Row("", [], [BOS, 9]), 0)]
     hf.GenerationConfig(do_sample=True, top_k=1, repetition_penalty=5.0).save_pretrained(folder)
-    [group] = make_sampler(world, folder)(requests, n=200)
-    assert [group] == make_sampler(world, world.policy)(requests, n=200)
+    [group] = draw(make_sampler(world, folder), requests, n=200)
+    assert [group] == draw(make_sampler(world, world.policy), requests, n=200)
     assert len({ids[0] for ids in group}) > 50
 
 
-def test_a_model_that_rescales_its_logits_is_refused(world):
-    with pytest.raises(SystemExit, match="rescaled"):
-        rl.load_policy(world.model("granite"), world.tokenizer)
+def test_a_model_that_rescales_its_logits_is_refused(world, tmp_path):
+    assert "rescales" in world.refusal("sft", tmp_path / "sft", model=world.model("granite"))
+    assert "rescales" in world.refusal("grpo_signcert", tmp_path / "rl", policy=world.model("granite"))
 
 
 def test_frozen_bf16_reference_equals_the_policy_under_autocast(world):
-    args, policy = rl.Args(precision="bf16"), rl.load_policy(world.model("qwen2"), world.tokenizer)
-    reference = rl.freeze(copy.deepcopy(policy), args)
-    with rl.autocast(args):
-        assert torch.equal(rl.response_logprobs(policy, *ragged()), rl.response_logprobs(reference, *ragged()))
+    policy = ready_policy(world.model("qwen2"))
+    reference = rl.frozen_copy(rl.Args(precision="bf16"), policy)
+    assert torch.equal(*(logprobs_of(model, *ragged(), precision="bf16") for model in (policy, reference)))
     assert reference.lm_head.weight.dtype == torch.bfloat16
 
 
@@ -268,10 +286,11 @@ def test_rewards_and_features_equal_those_of_plain_transformers(world, kind, fam
     inputs_of_head, name = [], {"bert": "classifier", "roberta": "classifier.out_proj"}.get(family, "score")
     plain.get_submodule(name).register_forward_pre_hook(lambda _, inputs: inputs_of_head.append(inputs[0][0]))
     scored = proxy(ITEMS)
-    assert_close(rl.Classifier(folder, rl.Args(micro_batch_size=3))(ITEMS), scored, atol=1e-5, rtol=1e-4)  # as a gold
+    gold = rl.Classifier(folder, rl.Args())
     for (prompt, responses), (rewards, features) in zip(ITEMS, scored, strict=True):
         assert len(set(rewards.tolist())) == len(responses)
-        assert_close(features @ proxy.weight + proxy.bias, rewards)
+        assert_close(gold.rewards(gold.features(gold.encode_group(prompt, responses))), rewards, atol=1e-5, rtol=1e-4)
+        assert_close(features.diff(dim=0) @ proxy.weight, rewards.diff())
         for response, reward, feature in zip(responses, rewards, features, strict=True):
             logit = plain(**plain_inputs(kind, proxy.tokenizer, prompt, response)).logits.item()
             assert reward.item() == pytest.approx(logit - changes.get("reward_mean", 0), abs=1e-5)
@@ -290,5 +309,5 @@ def test_a_short_context_costs_the_prompt_and_not_the_response(world):
 
 @pytest.mark.parametrize("changes", [{}, {"num_labels": 1}])
 def test_a_checkpoint_without_a_trained_head_is_refused(world, changes):
-    with pytest.raises(SystemExit, match="no trained"):
+    with pytest.raises(SystemExit, match="lacks .*score.weight"):
         rl.RewardModel(world.model("llama", **changes), rl.Args())

@@ -1,17 +1,26 @@
 """Users' tokenizers, chat templates and configs: what is trained, sampled, scored and saved is the same text."""
 
 import random
-import shutil
 
 import pytest
 import torch
 import transformers as hf
-from support import EOS, make_sentencepiece, make_tokenizer, read_json, read_jsonl, weights, write_jsonl
+from support import (
+    EOS,
+    loaded,
+    make_sentencepiece,
+    make_tokenizer,
+    read_json,
+    read_jsonl,
+    stage_rows,
+    weights,
+    write_jsonl,
+)
+
+from experiments._internal.data.rows import load_rows
 
 import grpo_signcert as rl
-import sft
 import train_rm
-from experiments._internal import forms
 
 INST = "{{ bos_token }}{% for m in messages %}{{ '[INST] ' + m.content + ' [/INST]' if m.role == 'user' else ' ' + m.content + ' ' + eos_token }}{% endfor %}"  # noqa: E501
 TOKENIZERS = {
@@ -27,20 +36,20 @@ ASK = [{"role": "user", "content": "the cat?"}]
 
 @pytest.mark.parametrize("kind", TOKENIZERS)
 def test_trained_sampled_and_scored_text_is_the_same(world, kind):
-    tokenizer, rng = TOKENIZERS[kind](), random.Random(0)
-    proxy = rl.RewardModel(world.model("llama", True, tokenizer, reward_mean=0.0), rl.Args())
+    rng = random.Random(0)
+    proxy = rl.RewardModel(world.model("llama", True, TOKENIZERS[kind](), reward_mean=0.0), rl.Args())
     tokenizer = proxy.tokenizer
-    sampler = rl.Sampler(rl.Args(), rl.load_policy(world.model("llama", tokenizer=tokenizer), tokenizer), tokenizer, 1)
     for _ in range(150):
-        text = "q" + "".join(rng.choices(BITS, k=rng.randint(0, 4)))
+        text = "q" + "".join(rng.choices(BITS, k=rng.randint(0, 4))) + rng.choice(["", " "] * (kind == "bytes") + [":"])
         response = "".join(rng.choices(BITS, k=rng.randint(0, 4))) + rng.choice(["cat", "."])
         prompt = rng.choice([text, [{"role": "user", "content": text}]])
-        [(row, targets)] = sft.encode_examples(sft.Args(), tokenizer, [sft.Row(prompt, [response])])
-        [(_, (chosen, _))] = train_rm.encode_pairs(train_rm.Args(), tokenizer, [sft.Row(prompt, [response, ""])])
-        assert sampler.text(targets, prompt) == response and sampler.finished(targets)
-        assert proxy.encode(prompt, response)["input_ids"] == [*row.prompt_ids, *targets] and chosen == targets
+        sampled = {"prompt": prompt, "chosen": response, "rejected": "", "chosen_score": 1, "rejected_score": 0}
+        [row] = stage_rows([sampled], "pair", tokenizer)
+        targets = row.response_ids[0]
+        assert rl.decode_reply(tokenizer, prompt, targets[:-1]) == response and targets[-1] == tokenizer.eos_token_id
+        assert proxy.encode(row.prompt, response)["input_ids"] == [*row.prompt_ids, *targets]
         if isinstance(prompt, str):
-            assert tokenizer.decode([*row.prompt_ids[1:], *targets[:-1]]) == prompt + response
+            assert tokenizer.decode([*row.prompt_ids[1:], *targets[:-1]]) == row.prompt + response
             assert tokenizer.eos_token_id not in [*row.prompt_ids, *targets[:-1]]
 
 
@@ -78,24 +87,23 @@ CALLS = "{{ m.reasoning_content }}{{ m.content }}{% for c in m.tool_calls or [] 
     ids=["another end", "header", "no end", "opens thinking", "drops thinking", "tool call"],
 )
 def test_sft_teaches_what_the_template_renders_and_sampling_stops_there(world, source, reply, taught):
-    tokenizer = make_tokenizer(template=source)
-    row = forms.parse_example({"messages": [*ASK, {"role": "assistant", **reply}]})
-    [(encoded, targets)] = sft.encode_examples(sft.Args(), tokenizer, [row])
+    tokenizer = loaded(make_tokenizer(template=source))
+    record = {"messages": [*ASK, {"role": "assistant", **reply}]}
+    [encoded] = stage_rows([record], tokenizer=tokenizer)
+    [targets] = encoded.response_ids
     assert tokenizer.decode(targets) == taught
     assert list(encoded.prompt_ids) == tokenizer.apply_chat_template(ASK, add_generation_prompt=True)["input_ids"]
-    sampler = rl.Sampler(rl.Args(), rl.load_policy(world.policy, tokenizer), tokenizer, 1)
-    assert sampler.finished(targets)
-    sampled = sampler.text(targets, ASK)
-    assert sampled == rl.reference_text(tokenizer, row)
-    assert rl.encode_reply(tokenizer, ASK, sampled) == targets  # so the proxy scores what was sampled
+    assert targets[-1] in rl.load_policy(world.policy, tokenizer).generation_config.eos_token_id
+    sampled = rl.decode_reply(tokenizer, ASK, targets[:-1])
+    proxy = rl.RewardModel(world.model("llama", True, tokenizer, reward_mean=0.0), rl.Args())
+    assert proxy.encode(ASK, sampled)["input_ids"] == [*encoded.prompt_ids, *targets]
 
 
 def test_a_reply_that_the_template_cannot_place_is_refused_and_an_ignored_field_is_named(capsys):
     tokenizer = make_tokenizer(template=template("<|turn|>bot\n{{ m.content }}<|eos|>", THINKS))
     with pytest.raises(SystemExit, match="template.*ends a prompt with '<think>"):
-        sft.encode_examples(sft.Args(), tokenizer, [sft.Row(ASK, ["dog"])])
-    row = forms.parse_example({"messages": [*ASK, {"role": "assistant", "content": "a", "reasoning_content": "hm"}]})
-    sft.encode_examples(sft.Args(), make_tokenizer(), [row])
+        stage_rows([{"prompt": ASK, "completion": "dog"}], tokenizer=tokenizer)
+    stage_rows([{"messages": [*ASK, {"role": "assistant", "content": "a", "reasoning_content": "hm"}]}])
     assert "leaves out a reply's reasoning_content" in capsys.readouterr().out
 
 
@@ -113,14 +121,19 @@ def test_a_sentencepiece_policy_that_repeats_its_reference_ties_with_it(world, t
 def test_a_nested_config_serves_as_policy_proxy_and_gold(world, tmp_path, family):
     base = world.model(family)
     assert "context of 256" in world.refusal("sft", tmp_path / "sft", model=base, max_prompt_tokens=300)
-    printed = world.run("sft", tmp_path / "sft", model=base)
-    assert ("no vision tower" in printed) == (not any("vis" in name for name in weights(tmp_path / "sft")))
+    world.run("sft", tmp_path / "sft", model=base)
     world.run("train_rm", tmp_path / "rm", model=base)
     world.run("grpo_signcert", tmp_path / "rl", policy=tmp_path / "sft", reward_model=tmp_path / "rm")
-    world.run("eval", tmp_path / "eval", policy=None, run_dir=tmp_path / "rl", gold=tmp_path / "rm")
-    for point in read_jsonl(tmp_path / "eval/curves.jsonl"):
-        assert point["gold_reward"] == pytest.approx(point["proxy_reward"], abs=1e-4) and point["proxy_accuracy"] == 1
-    _, held_out = forms.load_rows(str(world.pairs), "train", "pair")
+    options = {"policy": None, "run_dir": tmp_path / "rl", "gold": tmp_path / "rm"}
+    if family == "gemma4":  # transformers has no classifier for it
+        assert "Unrecognized configuration" in world.refusal("eval", tmp_path / "eval", **options)
+    else:
+        world.run("eval", tmp_path / "eval", **options)
+        for point in read_jsonl(tmp_path / "eval/curves.jsonl"):
+            assert (
+                point["gold_reward"] == pytest.approx(point["proxy_reward"], abs=1e-4) and point["proxy_accuracy"] == 1
+            )
+    _, held_out = load_rows(str(world.pairs), "train", "pair")
     scored = rl.RewardModel(str(tmp_path / "rm"), rl.Args())([(row.prompt, row.responses) for row in held_out])
     loss = train_rm.pair_metrics(torch.stack([rewards for rewards, _ in scored]))["loss"]
     assert loss == pytest.approx(read_json(tmp_path / "rm/summary.json")["held_out_loss"], abs=1e-4)
@@ -136,40 +149,22 @@ def test_a_nested_pad_id_decides_where_the_reward_is_read(world):
 
 @pytest.mark.parametrize("family, room", [("roberta", 62), ("bert", 64), ("gpt2", 64)])
 def test_a_response_beyond_the_context_is_cut_and_counted(world, family, room):
-    folder = world.model(family, True, make_tokenizer(template=None), max_position_embeddings=64)
+    tokenizer = make_tokenizer(template=None)
+    tokenizer.model_max_length = room
+    folder = world.model(family, True, tokenizer, max_position_embeddings=64)
     proxy, item = rl.RewardModel(folder, rl.Args()), (" cat" * 100, [" dog" * 200, " good"])
     long, short = (proxy.tokenizer.decode(inputs["input_ids"]) for inputs in proxy.encode_group(*item))
-    assert (proxy.context, *proxy.take_counts().values()) == (room, 1, 1)
+    assert (proxy.context, *proxy.counts.values()) == (room, 1, 1)
     assert long.count("dog") > 35 and " cat" in long and " good" in short
     assert proxy([item, (" cat" * 100, [" dog"])])[0][0].isfinite().all()
 
 
 def test_rl_outlives_long_responses_and_logs_them(world, tmp_path):
-    folder = world.model("roberta", True, make_tokenizer(["x"], template=None), max_position_embeddings=48)
-    assert "lower --max-new-tokens" in world.run("grpo_signcert", tmp_path, reward_model=folder, max_new_tokens=40)
+    folder = world.model("bert", True, make_tokenizer(["x"], template=None), max_position_embeddings=48)
+    world.run("grpo_signcert", tmp_path, reward_model=folder, max_new_tokens=40)
     assert read_jsonl(tmp_path / "metrics.jsonl")[0]["proxy_responses_cut"] > 0
-
-
-def test_a_token_beyond_the_embedding_is_refused_on_every_rank_but_only_if_it_is_used(world, tmp_path):
-    tokenizer, folder = make_tokenizer(), shutil.copytree(world.policy, tmp_path / "model")
-    tokenizer.add_tokens([f"new{letter}" for letter in "abcdefghijklm"])
-    tokenizer.save_pretrained(folder)
-    world.run("sft", tmp_path / "unused", model=folder)
-    data = write_jsonl(tmp_path / "data.jsonl", [*world.rows, {"prompt": "newm", "completion": " cat"}])
-    assert "no row for 'newm'" in world.refusal("sft", tmp_path / "used", 2, model=folder, dataset=data)
 
 
 def test_training_on_from_a_reward_model_keeps_its_head(world, tmp_path):
     world.run("train_rm", tmp_path, model=world.reward_model, learning_rate=1e-9)
     torch.testing.assert_close(weights(tmp_path)["score.weight"], weights(world.reward_model)["score.weight"])
-
-
-def test_a_tiny_model_takes_one_thread_and_a_larger_one_gets_them_back(world, monkeypatch):
-    monkeypatch.setattr(rl, "NUM_THREADS", 2)
-    monkeypatch.setattr(rl, "LOADED_SIZES", [])
-    counts = []
-    for folder in (world.policy, world.model("llama", hidden_size=1024), world.policy):
-        rl.load_policy(folder, world.tokenizer)
-        counts.append(torch.get_num_threads())
-    torch.set_num_threads(1)
-    assert counts == [1, 2, 2]

@@ -3,6 +3,7 @@
 import copy
 import json
 import re
+from functools import partial
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ from support import (
     plant_biases,
     read_json,
     read_jsonl,
+    ready_policy,
     relative_error,
     run_forked,
     write_jsonl,
@@ -24,7 +26,7 @@ import eval as evaluation
 import grpo_signcert as rl
 
 BF16 = rl.Args(precision="bf16")
-KEPT = "keeping the attention blocks and the output layer in float32"
+KEPT = "keeping attention and output in float32"
 PYTHIA = "EleutherAI/pythia-70m-deduped"
 FIXED = """
 def fixed(args, rollout, proxy):
@@ -61,7 +63,7 @@ def step(world, stage, output, model, patch="", **options):
 def test_planted_biases_ruin_plain_bf16_and_not_ours(world, biased, tmp_path, stage, options):
     exact, _ = step(world, stage, tmp_path / "fp32", biased, precision="fp32", **options)
     ours, printed = step(world, stage, tmp_path / "bf16", biased, precision="bf16", **options)
-    unguarded = "stage.fit_precision = lambda *_: None\n"
+    unguarded = "stage.guard_precision = lambda *_: None\n"
     plain, _ = step(world, stage, tmp_path / "plain", biased, unguarded, precision="bf16", **options)
     assert relative_error(ours, exact) < 0.05 and relative_error(plain, exact) > 0.1
     assert printed.count(f"{biased}: {KEPT}") == 1
@@ -69,7 +71,7 @@ def test_planted_biases_ruin_plain_bf16_and_not_ours(world, biased, tmp_path, st
 
 @pytest.mark.parametrize("family", ["qwen2", "gpt2", "gpt_neox"])
 def test_a_model_that_needs_nothing_is_all_bf16(world, family, capsys):
-    frozen = rl.freeze(rl.load_policy(world.model(family), world.tokenizer, BF16), BF16)
+    frozen = rl.freeze(guarded(world.model(family), world.tokenizer), BF16)
     layers = [layer for layer in frozen.modules() if isinstance(layer, torch.nn.Linear | hf.Conv1D)]
     assert {layer.weight.dtype for layer in layers} == {torch.bfloat16} and "float32" not in capsys.readouterr().out
 
@@ -80,19 +82,19 @@ def test_a_fault_outside_attention_keeps_everything_in_float32(world, capsys):
     for layer in model.gpt_neox.layers:
         layer.mlp.dense_4h_to_h.bias.data += 500  # the layer norms take it out again, but not bf16's rounding of it
     model.save_pretrained(folder)
-    frozen = rl.freeze(rl.load_policy(folder, world.tokenizer, BF16), BF16)
+    frozen = rl.freeze(guarded(folder, world.tokenizer), BF16)
     assert "keeping all layers" in capsys.readouterr().out
-    with rl.autocast(BF16):
+    with rl.autocast():
         assert frozen(torch.tensor([[5, 6]])).logits.dtype == torch.float32
 
 
 def test_the_reference_equals_the_policy_and_only_its_feed_forward_layers_are_rounded(world, biased):
-    policy = rl.load_policy(biased, world.tokenizer, BF16)
+    policy = guarded(biased, world.tokenizer)
     reference = rl.freeze(copy.deepcopy(policy), BF16)
     rounded = {name for name, weight in reference.named_parameters() if weight.dtype == torch.bfloat16}
     assert len(rounded) == 4 and all(".mlp." in name for name in rounded)
-    inputs = [rl.Row("", [], [5, 6, 7])], [[[8, 9], [10]]]
-    with torch.no_grad(), rl.autocast(BF16):
+    inputs = BF16, [rl.Row("", [], [5, 6, 7])], [[[8, 9], [10]]]
+    with torch.no_grad(), rl.autocast():
         assert torch.equal(rl.response_logprobs(policy, *inputs), rl.response_logprobs(reference, *inputs))
         policy.gpt_neox.layers[0].attention.dense.weight += 1  # the copy must not compute with the policy's modules
         assert not torch.equal(rl.response_logprobs(policy, *inputs), rl.response_logprobs(reference, *inputs))
@@ -110,31 +112,26 @@ def test_a_proxy_with_biases_gives_the_float32_advantages_and_radii(world, store
     assert all(relative_error(ours, exact) < 0.03 for ours, exact in zip(*found, strict=True))
 
 
-def test_the_sampler_draws_what_it_does_in_float32(world, biased):
-    requests = [(rl.Row("", [], [5, 6, 7 + seed]), seed) for seed in range(16)]
-    drawn = []
+def test_the_sampler_draws_what_it_does_in_float32(world, biased, tmp_path):
     for precision in ("bf16", "fp32"):
-        args = rl.Args(precision=precision, max_new_tokens=1, temperature=0)
-        drawn.append(rl.Sampler(args, rl.load_policy(biased, world.tokenizer, args), world.tokenizer, 8)(requests, 1))
-    assert drawn[0] == drawn[1]
+        world.run("eval", tmp_path / precision, policy=biased, precision=precision, split="all")
+    assert read_jsonl(tmp_path / "bf16/responses.jsonl") == read_jsonl(tmp_path / "fp32/responses.jsonl")
 
 
 def test_ranks_that_measure_differently_make_one_choice(world, biased, tmp_path):
-    blind = "if stage.RANK == 1:\n    stage.torch.autograd.grad = lambda loss, inputs: [torch.ones(1)]\n"
-    blind += "    load = stage.load_policy\n"  # and late, so that it is not the one to decide
-    blind += "    stage.load_policy = lambda *a, **k: (stage.time.sleep(5), load(*a, **k))[1]\n"
+    blind = "if stage.RANK == 1:\n    stage.survives_bf16 = lambda probe: True\n"
     report = "update = stage.Training.update\n"
     report += "stage.Training.update = lambda t, rate: (print(vars(t.model)['kept_in_float32']), update(t, rate))[1]"
     launched = world.patched("sft", tmp_path, blind + report, 2, model=biased, precision="bf16", max_steps=1)
     assert launched.wait() == [0, 0], launched.output
-    assert "the attention blocks" in launched.logs[1].read_text()
+    assert "attention and output" in launched.logs[1].read_text()
 
 
 def test_a_resumed_run_keeps_its_choice(world, biased, tmp_path):
     options = {"model": biased, "precision": "bf16", "resume": True}
     assert KEPT in world.run("sft", tmp_path, **options)
     record = read_json(tmp_path / "args.json")
-    record["needs_float32"] = dict.fromkeys(record["needs_float32"], "no")  # as another machine might have found
+    record["needs_float32"] = dict.fromkeys(record["needs_float32"], False)  # as another machine might have found
     (tmp_path / "args.json").write_text(json.dumps(record) + "\n")
     assert KEPT not in world.run("sft", tmp_path, max_steps=3, **options)
     assert KEPT in world.run("sft", tmp_path, model=biased, precision="bf16", overwrite=True)
@@ -147,17 +144,18 @@ def test_the_first_step_has_no_kl(world, biased, tmp_path, script):
 
 
 def test_importance_weights_by_hand():
-    def sample(*logprobs):
-        entries = [{7: type("Entry", (), {"logprob": value})} for value in logprobs]
-        return type("Sample", (), {"token_ids": [7] * len(logprobs), "logprobs": entries})
-
-    rollout = rl.Rollout([], [[[7, 7], [7]]], [], None, None, None, {}, [[sample(-1.0, -3.0), sample(-0.5)]])
-    logprobs = torch.tensor([-1.0, -1.0, -1.5], requires_grad=True)
-    weights = rl.importance_weights(logprobs, rollout, [0])
-    assert weights.tolist() == pytest.approx([1, 3, torch.e**-1]) and rollout.metrics["weights_cut"] == 1
-    args, advantages = rl.Args(kl_coef=0), torch.tensor([[1.0, -2.0]])
+    rollout = rl.Rollout([], [[[7, 7], [7]]], [], None, None, None, {}, [[-1.0, -3.0, -0.5]])
+    logprobs = torch.tensor([[[-1.0, -1.0], [-1.5, 0]]], requires_grad=True)
+    assert rl.importance_weights(logprobs, rollout, [0]).flatten()[:3].tolist() == pytest.approx([1, 3, torch.e**-1])
+    args, advantages = rl.Args(kl_coef=0), torch.tensor([[[1.0], [-2.0]]])
     rl.policy_loss(args, rollout, [0], logprobs, logprobs.detach(), advantages).backward()
-    assert logprobs.grad.tolist() == pytest.approx([-1, -3, 2 * torch.e**-1])
+    assert logprobs.grad.flatten()[:3].tolist() == pytest.approx([-1, -3, 2 * torch.e**-1])
+
+
+def test_a_gold_that_is_stored_in_bf16_stays_so(world):
+    folder = plant_biases(world.model("gpt_neox", reward=True), torch.bfloat16)
+    gold = evaluation.Classifier(folder, evaluation.Args(precision="bf16"))
+    assert {weight.dtype for weight in gold.model.parameters()} == {torch.bfloat16}
 
 
 @pytest.mark.slow
@@ -181,13 +179,6 @@ def test_sft_teaches_a_real_pythia_to_stop(world, tmp_path, lora_rank):
     assert chances[-1, tokenizer.eos_token_id] > 0.5 > chances[-8:-1, tokenizer.eos_token_id].sum()
 
 
-def test_a_gold_is_probed_by_its_scores_and_needs_no_gradient(world, monkeypatch):
-    monkeypatch.setattr(torch.autograd, "grad", None)
-    folder = plant_biases(world.model("llama", reward=True), torch.bfloat16)  # Llama has no biases: this only rounds
-    gold = evaluation.Classifier(folder, evaluation.Args(precision="bf16"), wait=True)
-    assert {weight.dtype for weight in gold.model.parameters()} == {torch.bfloat16}
-
-
 @pytest.mark.slow
 def test_a_real_cross_encoder_gives_the_float32_signcert_advantages():
     folder = from_the_hub("cross-encoder/ms-marco-MiniLM-L6-v2")
@@ -198,3 +189,9 @@ def test_a_real_cross_encoder_gives_the_float32_signcert_advantages():
         rewards, features = (torch.stack(parts) for parts in zip(*scored, strict=True))
         found.append(rl.signcert_advantages(rl.group_advantages(rewards), features, 0.4))
     assert relative_error(*found) < 0.05
+
+
+def guarded(folder, tokenizer):
+    policy = ready_policy(folder)
+    rl.guard_precision(policy, partial(rl.probe_gradient, policy, tokenizer), {})
+    return policy

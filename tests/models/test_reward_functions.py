@@ -1,13 +1,11 @@
 """How a gold or reward function is called: in our own form, and in each of TRL's."""
 
 import asyncio
-import contextlib
 import functools
 import math
-import re
 
 import pytest
-from support import ROOT, Launched, read_jsonl
+from support import Launched, read_jsonl
 
 import grpo_signcert as rl
 
@@ -58,21 +56,6 @@ def test_each_signature_scores_the_responses(function):
     assert rl.function_scores(function, TEXT, completion_ids=[[5], [5, 6]]) == [1, 2]
 
 
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda prompts, responses: lengths(responses),
-        lambda prompts, completions: lengths(completions),
-        lambda prompts, completions, **kwargs: lengths(map(str.strip, completions)),
-        lambda prompts, completions, **kwargs: lengths(turns[0]["content"] for turns in completions),
-        lambda completions, **kwargs: lengths(turns[-1]["content"] for turns in completions),
-        lambda prompts, completions, **kwargs: lengths((prompts[0] + turns)[1]["content"] for turns in completions),
-    ],
-)
-def test_a_chats_replies_come_as_the_text_or_the_messages_that_a_function_reads(function):
-    assert rl.function_scores(function, CHAT) == [1, 2]
-
-
 def test_none_is_no_score():
     first, second = rl.function_scores(lambda completions, **kwargs: [None, 1], TEXT)
     assert math.isnan(first) and second == 1
@@ -86,30 +69,11 @@ def test_rl_offers_trls_extras_and_an_unscored_response_gets_no_advantage(world,
         "    return [sum(ids) if at % 4 else None for at, ids in enumerate(completion_ids)]\n"
     )
     options = {"reward_model": f"{tmp_path}/reward.py:score", "method": "drgrpo"}
-    assert "get no advantage" in world.run("grpo_signcert", tmp_path / "out", ranks=2, **options)
+    world.run("grpo_signcert", tmp_path / "out", ranks=2, **options)
     metrics = read_jsonl(tmp_path / "out/metrics.jsonl")
     assert [(step["seen_step"], step["unscored"]) for step in metrics] == [(0, 3), (1, 3)]
     unscored, *others = read_jsonl(tmp_path / "out/samples.jsonl")[0]["proxy_rewards"]
     assert unscored == pytest.approx(sum(others) / 3)
-
-
-@pytest.mark.parametrize("guard", ["catches", "checks"])
-def test_a_function_for_trl_that_swallows_text_gets_messages_and_keeps_them(guard):
-    def score(prompts, completions, **kwargs):
-        def one(completion):
-            with contextlib.suppress(TypeError):
-                return 0 if guard == "checks" and not isinstance(completion, list) else len(completion[0]["content"])
-            return 0
-
-        return list(map(one, completions))
-
-    assert rl.function_scores(score, CHAT) == [1, 2]
-    assert rl.function_scores(score, [{**CHAT[0], "responses": ["cc", "bb"]}]) == [2, 2]
-
-
-def test_a_function_of_text_keeps_it_when_its_scores_are_equal():
-    equal = [{**CHAT[0], "responses": ["cc", "bb"]}]
-    assert rl.function_scores(lambda prompts, completions: lengths(completions), equal) == [2, 2]
 
 
 def test_every_call_of_an_async_function_has_the_same_loop():
@@ -124,7 +88,7 @@ def test_every_call_of_an_async_function_has_the_same_loop():
 
 @pytest.mark.parametrize("returned", [{0: 5, 1: 7}, {5, 7}, "57", 5, [[1, 2], [3, 4]], ([1, 2], {}), [1]])
 def test_a_result_of_another_shape_is_refused(returned):
-    with pytest.raises(SystemExit, match="list of numbers|1 scores for 2"):
+    with pytest.raises((SystemExit, TypeError), match="a list with a number for each|real number"):
         rl.function_scores(lambda prompts, responses: returned, TEXT)
 
 
@@ -139,6 +103,14 @@ def test_flat_rewards_and_a_repeated_flag_are_named_and_our_metrics_stay_ours(wo
     assert launched.wait() == [0] and "no advantage" in launched.output and "--extra-reward adds" in launched.output
     last = read_jsonl(tmp_path / "out/metrics.jsonl")[-1]
     assert (last["reward"], last["function_reward"], last["mine"]) == (1, -7, 2)
-    documented = (ROOT / "docs/reference.md").read_text().split("| RL's key")[1].split("\n\n")[0]
-    names = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| `[^|]*", documented)))
-    assert all(re.fullmatch(rl.OUR_METRICS, name) for name in {*names, *last} - {"function_reward", "mine"})
+
+
+def test_on_chats_completions_means_messages_and_other_names_get_text(capsys):
+    assert rl.function_scores(lambda prompts, responses: lengths(responses), CHAT) == [1, 2]
+    assert rl.function_scores(lambda completions, **_: lengths(turns[0]["content"] for turns in completions), CHAT) == [
+        1,
+        2,
+    ]
+    assert "['completions', '_'] gets messages" in capsys.readouterr().out
+    with pytest.raises(SystemExit, match="rename completions to responses.*add \\*\\*kwargs"):
+        rl.function_scores(lambda prompts, completions: lengths(completions), CHAT)

@@ -11,7 +11,7 @@ import pytest
 from support import HUNG_AFTER, free_port, read_json, read_jsonl, wait_for, write_jsonl
 
 from experiments import compare, report
-from experiments._internal.ballot import Ledger, write_ballot
+from experiments._internal.votes.ballot import Ledger, write_ballot
 
 MARKUP = '</span><b id="planted">bold</b><script>document.title = "ran"</script>' + "w" * 150
 LOOK = """return {

@@ -11,12 +11,15 @@ import openpyxl
 import pytest
 from support import read_json, read_jsonl, write_jsonl
 
-import train_rm
 from experiments import compare, pipeline
-from experiments._internal import ballot, forms, merge_pairs
-from experiments._internal.ballot import Ledger, write_ballot
-from experiments._internal.ranking import Result, plan_pairs, rank, verdict
+from experiments._internal.data.rows import load_rows
+from experiments._internal.pipeline import merge_pairs
+from experiments._internal.votes import ballot
+from experiments._internal.votes.ballot import Ledger, write_ballot
+from experiments._internal.votes.ranking import Result, plan_pairs, rank, verdict
 from experiments.studies.ship_study import share_shipped
+
+import train_rm
 
 SMALL = "--workers 1 --methods drgrpo --set all.max_prompt_tokens=64 all.max_response_tokens=32 all.max_new_tokens=6"
 SMALL += " all.max_steps=2 rl.prompts_per_step=2 rl.keep_every=1 rl.learning_rate=1e-2 rl.sample_prompts=2"
@@ -190,16 +193,17 @@ def test_one_model_labels_training_prompts_and_no_vote_is_lost(world, tmp_path, 
     key = read_jsonl(tmp_path / "key.jsonl")
     expected = [(key[0]["b"], key[0]["a"]), (key[2]["a"], key[2]["b"])]
     assert [(row["chosen"], row["rejected"]) for row in read_jsonl(tmp_path / "pairs.jsonl")] == expected
-    training, _ = forms.load_rows(str(world.pairs), "train", "pair")  # of the same prompts
+    training, _ = load_rows(str(world.pairs), "train", "pair")  # of the same prompts
     assert {pair["prompt"] for pair in key} <= {row.prompt for row in training}
 
 
 def test_new_pairs_make_a_fifth_and_are_trained_on_though_their_prompts_were_held_out(world, tmp_path):
-    old, held_out = forms.load_rows(str(world.pairs), "train", "pair")
+    old, held_out = load_rows(str(world.pairs), "train", "pair")
     new = write_jsonl(tmp_path / "new.jsonl", [{"prompt": held_out[0].prompt, "chosen": " x", "rejected": " y"}])
     merge_pairs.main(merge_pairs.Args(str(world.pairs), str(new), output_dir=tmp_path / "merged"))
-    training, unseen = forms.load_rows(str(tmp_path / "merged/pairs"), "train", "pair")
-    assert training == old + [forms.Row(held_out[0].prompt, [" x", " y"])] * 9 and unseen == held_out[1:]
+    training, unseen = load_rows(str(tmp_path / "merged/pairs"), "train", "pair")
+    assert [(row.prompt, row.responses) for row in training[len(old) :]] == [(held_out[0].prompt, [" x", " y"])] * 9
+    assert training[: len(old)] == old and unseen == held_out[1:]
 
 
 @pytest.fixture(scope="module")
@@ -219,7 +223,7 @@ def test_votes_choose_a_kept_step_and_train_a_second_round_that_is_judged_on_oth
     compare.main(args)
     key = read_jsonl(folder / "key.jsonl")
     favourite = run / "seed-0/drgrpo_target0.7/step-1"
-    identity = train_rm.fingerprint(str(favourite))
+    identity = train_rm.hash_model(str(favourite))
     assert len({model for pair in key for model in pair["models"]}) == 4  # the original, SFT, a step and the end
     assert {pair["models"].index(identity) for pair in key if identity in pair["models"]} == {0, 1}
     for text in ((folder / name).read_text() for name in ("ballot.html", "ballot.csv")):
@@ -258,7 +262,7 @@ def test_a_leader_that_looks_hacked_is_passed_over(finished, tmp_path, kept, hac
 
     args = compare.Args((str(home),), num_votes=40)
     compare.main(args)
-    identity = train_rm.fingerprint(str(run / kept))
+    identity = train_rm.hash_model(str(run / kept))
     vote(home / "compare", lambda pair: "ab"[pair["models"].index(identity)] if identity in pair["models"] else "tie")
     compare.main(args)
 
@@ -289,8 +293,8 @@ def test_a_gold_votes_in_place_of_a_person(world, finished, server, tmp_path, mo
     for name, value in server.options["environment"].items():
         monkeypatch.setenv(name, value)
     asked = []
-    request = compare.evaluation.Judge.request
-    monkeypatch.setattr(compare.evaluation.Judge, "request", lambda j, q: asked.append(j.instructions) or request(j, q))
+    request = compare.evaluation.Judge.ask
+    monkeypatch.setattr(compare.evaluation.Judge, "ask", lambda j, q: asked.append(j.instructions) or request(j, q))
     run("judge", gold="openai:judge", criteria="Prefer rhymes.")
     assert len(asked) >= 10 and all("Prefer rhymes." in text for text in asked)
 

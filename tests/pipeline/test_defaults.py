@@ -8,7 +8,8 @@ import pytest
 from support import read_jsonl, write_jsonl
 
 from experiments import demo_task, pipeline, reviews_task
-from experiments._internal import checks, files, sizing
+from experiments._internal import files
+from experiments._internal.pipeline import checks, sizing
 
 
 def dry_run(capsys, words):

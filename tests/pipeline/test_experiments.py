@@ -13,9 +13,11 @@ import tyro
 from support import ROOT, read_json
 from torch.distributed.run import get_args_parser
 
-import toy_bandit
 from experiments import demo_task, pipeline, plot
-from experiments._internal import methods, presets, runs
+from experiments._internal.pipeline import methods, presets
+from experiments._internal.report import runs
+
+import toy_bandit
 
 
 def test_the_bandits_global_step_is_the_gradient_of_the_worst_case_reward():
@@ -100,7 +102,7 @@ def test_the_pipeline_runs_skips_what_is_finished_and_stops_at_a_failure(tmp_pat
     args = pipeline.Args(output_dir=tmp_path, methods=("drgrpo", "uwo", "grpo", "reinforce"), workers=1)
     monkeypatch.setitem(presets.PRESETS, "demo", replace(small, rm={**demo.rm, "batch_size": 0}))
     monkeypatch.setattr(pipeline.checks, "check_values", lambda *_: None)  # so that the fault reaches its stage
-    with pytest.raises(SystemExit, match="train_rm.py failed.*--batch-size"):
+    with pytest.raises(SystemExit, match="train_rm.py failed.*batch_size"):
         pipeline.main(args)
     assert not list(tmp_path.glob("*/*/drgrpo*"))
 

@@ -15,7 +15,7 @@ from huggingface_hub import ModelCard
 from support import EOS, from_the_hub, read_json, read_jsonl, weights, write_jsonl
 
 from experiments import compare, export, report
-from experiments._internal import card as cards
+from experiments._internal.export import card as cards
 
 IDS = torch.tensor([[0, 5, 9, EOS, 270, 7]])
 

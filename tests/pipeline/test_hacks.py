@@ -11,8 +11,8 @@ import tyro
 from support import read_jsonl, write_jsonl
 
 from experiments import demo_task, pipeline
-from experiments._internal import health
-from experiments._internal.health import Folder, find_hacks
+from experiments._internal.report import health
+from experiments._internal.report.health import Folder, find_hacks
 
 PROMPTS = ["the ferry to the island left late again today", "our cat has learnt to open the fridge door"]
 VARIED = ["A short note on it, and no more.", "Nothing much came of this one.", "They will try again next week."]

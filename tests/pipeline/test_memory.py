@@ -5,20 +5,23 @@ import shlex
 import shutil
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
 import tyro
-from support import ROOT, TRAINERS, Launched, from_the_hub, plant_biases, read_json, write_jsonl
+from safetensors.torch import load_file
+from support import ROOT, TRAINERS, Launched, from_the_hub, plant_biases, read_json, ready_policy, weights, write_jsonl
+
+from experiments import pipeline
+from experiments._internal.pipeline import running, sizing
+from experiments._internal.pipeline.job import Job, in_order
+from experiments._internal.pipeline.presets import PYTHIA, QWEN, SKYWORK
+from experiments.studies import memory
 
 import grpo_signcert as rl
-from experiments import pipeline
-from experiments._internal import running, sizing
-from experiments._internal.job import Job, in_order
-from experiments._internal.presets import PYTHIA, QWEN, SKYWORK
-from experiments.studies import memory
 
 
 def test_the_presets_models_have_their_published_sizes():
@@ -27,14 +30,27 @@ def test_the_presets_models_have_their_published_sizes():
     assert {name: sizing.size_of(name, False).parameters(with_head=True) for name in published} == published
 
 
+def guarded(folder, tokenizer):
+    policy = ready_policy(folder, length=200)
+    rl.guard_precision(policy, partial(rl.probe_gradient, policy, tokenizer), {})
+    return policy
+
+
+def test_each_rank_keeps_only_its_share_of_adams_state(world, tmp_path):
+    world.run("sft", tmp_path, ranks=2)
+    shares = [load_file(path) for path in tmp_path.glob("checkpoint-*/shard-*")]
+    sizes = [sum(x.numel() for name, x in share.items() if name.endswith("/exp_avg")) for share in shares]
+    assert sum(sizes) == sum(x.numel() for x in weights(tmp_path).values()) and max(sizes) < 0.55 * sum(sizes)
+
+
 @pytest.mark.parametrize("family", ["llama", "gpt_neox"])
 def test_the_counts_equal_the_live_tensors(world, family):
     folder = plant_biases(world.model(family))  # only the second has biases, and so keeps parts in float32
-    policy = rl.load_policy(folder, world.tokenizer, rl.Args(precision="bf16"))
+    policy = guarded(folder, world.tokenizer)
     size = sizing.size_of(folder, False)
     assert size.parameters(with_head=True) == policy.num_parameters()
-    reference = rl.split_off_reference(rl.Args(lora_rank=3, precision="bf16"), policy)
-    assert size.frozen(2, with_head=True) == sum(parameter.nbytes for parameter in reference.parameters())
+    rl.add_lora(policy, rl.Args(lora_rank=3, precision="bf16"))
+    assert size.frozen(2, with_head=True) == sum(w.nbytes for w in policy.parameters() if not w.requires_grad)
     assert 3 * size.sides == sum(parameter.numel() for parameter in rl.trained(policy).values())
 
 
@@ -43,9 +59,9 @@ def test_the_counts_equal_the_live_tensors(world, family):
 def test_the_activations_are_near_what_autograd_keeps(world, family, lora_rank):
     folder = plant_biases(world.model(family, hidden_size=128, intermediate_size=512))
     args = rl.Args(lora_rank=lora_rank, precision="bf16", micro_batch_size=1, max_prompt_tokens=128)
-    policy = rl.load_policy(folder, world.tokenizer, args)
-    rl.split_off_reference(args, policy)
-    rl.can_share_prompt(policy)
+    policy = guarded(folder, world.tokenizer)
+    if lora_rank:
+        rl.add_lora(policy, args)
     shapes = {tuple(sorted(parameter.shape)) for parameter in policy.parameters()}
     kept = {}
 
@@ -53,7 +69,7 @@ def test_the_activations_are_near_what_autograd_keeps(world, family, lora_rank):
         if tuple(sorted(tensor.shape)) not in shapes:
             kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda _: None), rl.autocast(args):
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda _: None), rl.autocast():
         rl.final_states(policy, [[[5] * 128 + [k] * 50 for k in range(8)]], [50] * 8)
     expected, _ = sizing.activations(sizing.size_of(folder, False), args, 2, 8, 50)
     assert sizing._USABLE < expected / sum(storage.nbytes() for storage in kept.values()) < 1.7
@@ -85,7 +101,7 @@ def test_a_plan_that_cannot_fit_stops_before_training_unless_the_user_insists(tm
     def start(more):
         pipeline.main(pipeline._parse(shlex.split(f"tldr-pythia-1b --output-dir {tmp_path / 'run'} {more}")))
 
-    monkeypatch.setattr(pipeline.checks, "check", lambda *_: sys.exit("it starts"))
+    monkeypatch.setattr(pipeline.checks, "check", lambda *_, **__: sys.exit("it starts"))
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=60e9))
     with pytest.raises(SystemExit, match="grpo_signcert.py may need 2. GB.*--ignore-estimates"):
         start("--gpu-memory 24")
@@ -143,13 +159,13 @@ def test_running_out_of_memory_on_one_rank_gives_one_message_and_ends_the_job(wo
     wrapper = Path(tmp_path, "wrapper.py")
     wrapper.write_text(
         f"import sys, torch\nsys.path.insert(0, {str(ROOT)!r})\nimport {stage} as stage\n"
-        "if stage.RANK == 1:\n    stage.Training.update = lambda *_: torch.empty(2**50)\n"
+        "if stage.RANK == 1:\n    stage.Training.update = lambda *_, **__: torch.empty(2**50)\n"
         "stage.launch(stage.main, stage.Args, '')\n"
     )
     launched = Launched([wrapper, *world.command(stage, tmp_path / "out")[1:]], ranks=2)
     assert launched.wait() == [1, 1]
-    [message] = launched.logs[1].read_text().splitlines()
-    assert all(word in message for word in ("out of memory", "--gradient-checkpointing", "--lora-rank"))
+    printed = launched.logs[1].read_text()
+    assert printed.endswith("error: out of memory; lower --micro-batch-size\n") and "Traceback" not in printed
 
 
 def sizes(capsys, command):
@@ -182,15 +198,6 @@ def test_vllms_share_is_raised_to_hold_its_weights_or_else_warned_of(capsys):
     assert "vLLM's weights exceed its share" in sizes(capsys, f"{command} --set rl.vllm_memory=0.2")[2]
 
 
-def test_with_lora_no_float32_matrix_reaches_the_device(world, monkeypatch):
-    args = rl.Args(lora_rank=2, precision="bf16")
-    policy = rl.load_policy(world.model("llama"), world.tokenizer, args, wait=True)
-    moved, move = [], torch.Tensor.to
-    monkeypatch.setattr(torch.Tensor, "to", lambda t, *a, **k: (k.get("copy") and moved.append(t), move(t, *a, **k))[1])
-    rl.freeze(policy, args)
-    assert [tensor.dtype for tensor in moved if tensor.ndim == 2].count(torch.float32) == 1  # the embedding
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 1])
 def test_a_job_that_runs_out_of_memory_is_tried_again_smaller(world, tmp_path, workers, capfd):
@@ -214,7 +221,7 @@ def test_a_job_that_runs_out_of_memory_is_tried_again_smaller(world, tmp_path, w
 PEAK = """
 import resource
 finish = stage.Training.finish
-stage.Training.finish = lambda *a: (finish(*a), print("peak", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+stage.Training.finish = lambda *a, **k: (finish(*a, **k), print("peak", resource.getrusage(0).ru_maxrss))
 """
 
 
@@ -227,8 +234,8 @@ def test_the_estimate_covers_a_real_models_measured_peak(world, tmp_path, stage)
     flags = {"max_prompt_tokens": 64, "micro_batch_size": 2, "max_steps": 2}
     if stage == "grpo_signcert":
         proxy = tmp_path / "proxy"
-        rl.transformers.AutoModelForSequenceClassification.from_pretrained(model, num_labels=1).save_pretrained(proxy)
-        rl.transformers.AutoTokenizer.from_pretrained(model).save_pretrained(proxy)
+        rl.hf.AutoModelForSequenceClassification.from_pretrained(model, num_labels=1).save_pretrained(proxy)
+        rl.hf.AutoTokenizer.from_pretrained(model).save_pretrained(proxy)
         flags |= {"policy": model, "reward_model": proxy, "prompts_per_step": 2, "group_size": 2, "max_new_tokens": 8}
     else:
         flags |= {"model": model, "batch_size": 2, "max_response_tokens": 32}

@@ -7,8 +7,8 @@ import tyro
 from support import read_json, read_jsonl, write_jsonl
 
 from experiments import pipeline
-from experiments._internal import runs
-from experiments._internal.job import code_of
+from experiments._internal.pipeline.code import code_of
+from experiments._internal.report import runs
 
 MINE = """
 from dataclasses import dataclass

@@ -10,8 +10,8 @@ import torch
 from support import ROOT, Launched, free_port, read_jsonl, weights
 
 from experiments import pipeline
-from experiments._internal import nodes as nodes_module
-from experiments._internal.nodes import Nodes, find_nodes, joined
+from experiments._internal.pipeline import nodes as nodes_module
+from experiments._internal.pipeline.nodes import Nodes, find_nodes, joined
 
 STEP = {"SLURM_NNODES": "8", "SLURM_STEP_NUM_NODES": "8", "SLURM_NODEID": "3", "SLURM_JOB_ID": "12"}
 REWARD = """import os, pathlib, psutil, signal, time

@@ -12,9 +12,9 @@ from safetensors.torch import load_file
 from support import TRAINERS, read_json, read_jsonl, weights, write_jsonl
 
 from experiments import pipeline
-from experiments._internal import checks
-from experiments._internal.health import Folder
-from experiments._internal.job import in_order
+from experiments._internal.pipeline import checks
+from experiments._internal.pipeline.job import in_order
+from experiments._internal.report.health import Folder
 
 SMALL = ["all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6"]
 
@@ -60,8 +60,8 @@ def test_each_situation_plans_its_stages(run, capsys, command, scripts):
         ("--dataset DATA --preferences PAIRS --reward-model RM", "not both"),
         ("--dataset DATA --reward-model mine.py:score --methods signcert", "linear head"),
         ("--dataset DATA --reward-model RM --methods uwo", "needs the proxy's pairs"),
-        ("--dataset DATA --reward-model mine.py:score", "missing a required argument: 'level'"),
-        ("--dataset DATA --gold mine.py:score", "missing a required argument: 'level'"),
+        ("--dataset DATA --reward-model mine.py:score", "argument: 'level'"),
+        ("--dataset DATA --gold mine.py:score", "argument: 'level'"),
         ("--dataset PAIRS --methods signcert --quantiles 40", "--quantile must be between 0 and 1"),
         ("--dataset PAIRS --kl-coefs nan", "--kl-coef must be 0 or more"),
         ("--dataset PAIRS --target-kl 0", "--target-kl must be above 0"),
@@ -151,7 +151,7 @@ def test_a_function_with_columns_trains_and_a_gold_has_a_mean_without_references
 def test_without_rows_a_function_has_its_signature_tried_and_is_not_called(tmp_path):
     (tmp_path / "g.py").write_text("def fits(p, r, reference):\n    raise KeyError\ndef lacks(p):\n    return []\n")
     checks.try_gold(f"{tmp_path}/g.py:fits")
-    with pytest.raises(SystemExit, match="too many positional arguments"):
+    with pytest.raises(SystemExit, match="missing a required argument: 'p'"):
         checks.try_gold(f"{tmp_path}/g.py:lacks")
 
 
@@ -176,7 +176,7 @@ def test_a_stopped_run_is_finished_at_its_saved_step(world, tmp_path, stage):
     patch = "log = stage.Training.log\n"
     patch += "stage.Training.log = lambda t, m: (log(t, m), t.step == 2 and os.kill(os.getpid(), signal.SIGTERM))"
     stopped = world.patched(stage, tmp_path, patch, max_steps=9)
-    assert stopped.wait() == [143] and "--resume --max-steps 2" in stopped.output
+    assert stopped.wait() == [143] and "saved step 2" in stopped.output
     world.run(stage, tmp_path, resume=True, max_steps=2)
     saved = load_file(tmp_path / "checkpoint-00000002/shard-0.safetensors")
     name = "gpt_neox.embed_in.weight"

@@ -14,6 +14,8 @@ from support import HUNG_AFTER, ROOT, read_json, read_jsonl, write_jsonl
 
 from experiments import pipeline
 
+import grpo_signcert as rl
+
 SMALL = ["all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=6", "rl.prompts_per_step=2"]
 CUSTOM = ["custom", "--model", "model", "--dataset", "data.jsonl", "--gold", "mine/gold.py:score"]
 
@@ -40,7 +42,7 @@ def test_custom_runs_to_its_plot_through_a_ctrl_c_and_notices_changed_inputs(hom
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
     process = subprocess.Popen([*command, "--workers", "1"], **options)
     folder = home / "runs/custom/seed-0/pairs-4/signcert_target0.7_quantile0.2"
-    while not (folder / "metrics.jsonl").exists() and process.poll() is None:
+    while not rl.read_jsonl(folder / "metrics.jsonl") and process.poll() is None:
         time.sleep(0.02)
     os.killpg(process.pid, signal.SIGINT)  # as a terminal does
     printed = process.communicate(timeout=HUNG_AFTER)[0]
@@ -84,8 +86,8 @@ def test_overrides_reach_the_stages_of_any_preset(home, capsys):
         ([*CUSTOM, "--set", "max_steps=2"], "STAGE.flag=value"),
         ([*CUSTOM, "--set", "rl.max_steps=0"], "--max-steps must be 1 or more"),
         ([*CUSTOM, "--set", "rl.clamp=maybe"], "true or false"),
-        ([*CUSTOM[:-1], "mine/gold.py:scor"], "defines no function 'scor'"),
-        ([*CUSTOM[:-1], "model"], "not a reward model"),
+        ([*CUSTOM[:-1], "mine/gold.py:scor"], "has no function scor"),
+        ([*CUSTOM[:-1], "model"], "lacks {'score.weight'}"),
     ],
 )
 def test_a_mistake_is_refused_before_any_work(home, capfd, words, cause):

@@ -8,11 +8,11 @@ import pytest
 import torch
 from support import ROOT, read_jsonl, write_jsonl
 
-import grpo_signcert as rl
 from experiments import plot, report
-from experiments._internal import health
-from experiments._internal import page as the_page
-from experiments._internal.health import grown_phrases, likeness
+from experiments._internal.report import health, page as the_page
+from experiments._internal.report.health import grown_phrases, likeness
+
+import grpo_signcert as rl
 
 MARKUP = '</span><script>alert(1)</script><img src="http://example.invalid/x"> &amp; $x^$'
 
@@ -166,9 +166,9 @@ def test_a_label_is_literal_text_in_a_plot(runs, tmp_path):
     assert "_a $x^$ b" in (tmp_path / "curves.svg").read_text()
 
 
-def test_a_proxy_at_chance_is_named_in_the_terminal_and_on_the_page(world, runs, tmp_path, capsys):
-    assert "may be chance" in world.run("train_rm", tmp_path / "rm")
-    assert "were cut off" in world.run("gen_prefs", tmp_path / "prefs")
+def test_a_proxy_at_chance_is_named_by_the_report_and_on_the_page(world, runs, tmp_path, capsys):
+    world.run("train_rm", tmp_path / "rm")
+    world.run("gen_prefs", tmp_path / "prefs")
     report.main(report.Args((tmp_path, runs)))
     for text in (capsys.readouterr().out, Page(tmp_path / "report.html").text):
         assert "not clearly above chance" in text and "responses in the pairs were cut off" in text

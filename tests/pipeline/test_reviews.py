@@ -7,8 +7,8 @@ import transformers as hf
 from support import from_the_hub, plain_logprobs, read_jsonl, write_jsonl
 
 from experiments import pipeline, reviews_task
-from experiments._internal import presets, running
-from experiments._internal.job import in_order
+from experiments._internal.pipeline import presets, running
+from experiments._internal.pipeline.job import in_order
 from experiments.studies import reviews_study, target_study
 
 

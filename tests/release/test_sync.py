@@ -41,19 +41,19 @@ def test_the_copies_agree():
 @pytest.mark.parametrize("committed", [False, True])
 def test_one_edit_reaches_every_stage_with_its_new_helper_and_import(clone, committed):
     edit(clone / "eval.py", "import sys\n", "import sys\nimport string\n")
-    edit(clone / "eval.py", "def flag(", "def dash() -> str:\n    return string.punctuation[12]\n\n\ndef flag(")
-    edit(clone / "eval.py", 'return "--" + name', "return 2 * dash() + name")
+    edit(clone / "eval.py", "def require(", "def colon() -> str:\n    return string.punctuation[15]\n\n\ndef require(")
+    edit(clone / "eval.py", 'f"error: {message}"', 'f"error{colon()} {message}"')
     if committed:
         commit(clone)
-    assert "flag differ" in sync(clone, "--check").stderr
+    assert "require differ" in sync(clone, "--check").stderr
     assert sync(clone).returncode == sync(clone, "--check").returncode == 0
     for stage in STAGES:
-        assert all(text in (clone / f"{stage}.py").read_text() for text in ("2 * dash()", "def dash", "import string"))
+        assert all(text in (clone / f"{stage}.py").read_text() for text in ("{colon()}", "def colon", "import string"))
 
 
 def test_two_different_edits_are_refused_and_nothing_changes(clone):
-    edit(clone / "sft.py", 'return "--" + name', 'return "-" + name')
-    edit(clone / "eval.py", 'return "--" + name', 'return "+" + name')
+    edit(clone / "sft.py", "error: {message}", "fault: {message}")
+    edit(clone / "eval.py", "error: {message}", "sorry: {message}")
     before = shell(["git", "diff"], cwd=clone)
-    assert "flag was edited differently in sft.py and eval.py" in sync(clone).stderr
+    assert "require was edited differently in sft.py and eval.py" in sync(clone).stderr
     assert shell(["git", "diff"], cwd=clone) == before

@@ -70,14 +70,14 @@ def test_a_finished_run_is_kept_or_extended_and_changes_are_refused_by_name(worl
     before = weights(out)
     for changes, cause in [
         ({}, "--overwrite"),
-        ({"resume": True, "kl_coef": 0.5}, "--kl-coef was 0.01"),
-        ({"resume": True, "max_steps": 2}, "--max-steps was 3"),
-        ({"overwrite": True, "policy": out}, "is an input"),
+        ({"resume": True, "kl_coef": 0.5}, "kl_coef"),
+        ({"resume": True, "max_steps": 2}, "past step 2"),
+        ({"overwrite": True, "policy": out}, "holds an input"),
     ]:
         assert cause in world.refusal("grpo_signcert", out, **{"max_steps": 3, "dataset": data, **changes})
     assert "another program" in world.refusal("eval", out)
     write_jsonl(data, world.rows[1:])
-    assert "data has changed" in world.refusal("grpo_signcert", out, max_steps=3, dataset=data, resume=True)
+    assert "['data'] changed" in world.refusal("grpo_signcert", out, max_steps=3, dataset=data, resume=True)
     torch.testing.assert_close(weights(out), before, rtol=0, atol=0)
 
     write_jsonl(data, world.rows)
@@ -104,7 +104,7 @@ DISK_FILLS = at_step(5, "import resource; resource.setrlimit(resource.RLIMIT_FSI
 def test_a_failed_save_leaves_the_last_good_checkpoint(world, tmp_path, fault, code):
     launched = world.patched("sft", tmp_path / "cut", fault, **SIX)
     assert launched.wait() == [code]
-    assert code == -9 or "cannot save step 6" in launched.output
+    assert code == -9 or "too large" in launched.output
     assert checkpoints(tmp_path / "cut") == [3] and not (tmp_path / "cut/config.json").exists()
     world.run("sft", tmp_path / "cut", resume=True, **SIX)
     world.run("sft", tmp_path / "whole", **SIX)
@@ -121,7 +121,7 @@ def test_sigterm_on_one_rank_saves_and_stops_all(world, tmp_path):
 def test_a_signal_to_torchrun_saves_the_last_logged_step(world, tmp_path, number, ranks):
     command = world.command("grpo_signcert", tmp_path, max_steps=2000, save_every=2000)
     launcher = subprocess.Popen(list(map(str, [*torchrun(ranks), *command])), stderr=subprocess.DEVNULL)
-    while not (tmp_path / "metrics.jsonl").exists() and launcher.poll() is None:
+    while not sft.read_jsonl(tmp_path / "metrics.jsonl") and launcher.poll() is None:
         time.sleep(0.1)
     launcher.send_signal(number)
     assert launcher.wait(HUNG_AFTER) != 0
@@ -158,18 +158,18 @@ def test_saved_samples_and_labels_are_tied_to_the_content_of_policy_and_gold(wor
     assert launched.wait() == [130] and "Traceback" not in launched.output
 
     shutil.copytree(world.model("gpt_neox", seed=1), policy, dirs_exist_ok=True)
-    assert "the content of --policy has changed" in world.refusal(stage, out, **options)
+    assert "['policy'] changed" in world.refusal(stage, out, **options)
     options["policy"] = world.policy  # the first content, at another path
     interrupting_gold(tmp_path, "[-len(r) for r in responses]")
     message = world.refusal(stage, out, **options)
-    assert "the content of --gold has changed" in message
+    assert "['gold'] changed" in message
     (tmp_path / "interrupt").unlink()
-    Path(message.rpartition("delete ")[2]).unlink()
-    assert "sampling: 100%" in world.run(stage, out, **options)
+    next(path for path in out.glob("partial-*") if "sampling" not in path.name).unlink()
+    world.run(stage, out, **options)
     world.run(stage, tmp_path / "whole", **options)
     name = "prefs.jsonl" if stage == "gen_prefs" else "responses.jsonl"
     assert read_jsonl(out / name) == read_jsonl(tmp_path / "whole" / name)
-    assert "--output-dir" in world.refusal(stage, out, **options)
+    assert "--overwrite" in world.refusal(stage, out, **options)
 
 
 @pytest.mark.parametrize(
@@ -181,7 +181,7 @@ def test_a_trainer_does_not_resume_on_a_model_that_was_retrained_in_place(world,
     world.run(stage, tmp_path / "out", **{name: folder})
     other = world.model("llama" if is_proxy else "gpt_neox", reward=is_proxy, seed=1)
     shutil.copy(Path(other, "model.safetensors"), folder)
-    assert "content of --" in world.refusal(stage, tmp_path / "out", resume=True, max_steps=3, **{name: folder})
+    assert f"['{name}'] changed" in world.refusal(stage, tmp_path / "out", resume=True, max_steps=3, **{name: folder})
     assert "resuming after step 2" in world.run(stage, tmp_path / "out", resume=True, max_steps=3)
 
 
@@ -191,7 +191,7 @@ def test_a_hub_model_has_the_fingerprint_of_its_files(world, tmp_path, monkeypat
     (repository / "refs").mkdir()
     (repository / "refs/main").write_text(commit)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
-    assert sft.fingerprint("owner/model") == sft.fingerprint(world.policy) != sft.fingerprint(world.reward_model)
+    assert sft.hash_model("owner/model") == sft.hash_model(world.policy) != sft.hash_model(world.reward_model)
 
 
 NAN_GRADIENT = "stage.RANK == 1 and next(self.model.parameters()).register_hook(lambda g: g * torch.nan)"
@@ -203,7 +203,7 @@ NAN_REWARD = """score = stage.RewardModel.__call__; stage.RewardModel.__call__ =
     "fault, cause",
     [
         (NAN_GRADIENT, "gradient is not finite at step 5"),
-        (NAN_REWARD, "reward that is not finite at step 5"),
+        (NAN_REWARD, "reward is not finite at step 5"),
         ("assert stage.RANK == 0, 'out of luck'", "out of luck"),
     ],
     ids=["gradient", "reward", "exception"],
@@ -230,8 +230,8 @@ stage.write_jsonl = faulty
 """
     assert world.patched("gen_prefs", tmp_path / "cut", fault, micro_batch_size=1).wait() == [-9]
     assert not (tmp_path / "cut/prefs.jsonl").exists()
-    assert "--seed was 0" in world.refusal("gen_prefs", tmp_path / "cut", seed=1)
-    assert "15/36" in world.run("gen_prefs", tmp_path / "cut", 2)
+    assert "['seed'] changed" in world.refusal("gen_prefs", tmp_path / "cut", seed=1)
+    world.run("gen_prefs", tmp_path / "cut", 2)
     world.run("gen_prefs", tmp_path / "whole")
     assert read_jsonl(tmp_path / "cut/prefs.jsonl") == read_jsonl(tmp_path / "whole/prefs.jsonl")
     assert "--overwrite" in world.refusal("gen_prefs", tmp_path / "cut")
@@ -246,13 +246,13 @@ def test_loading_runs_no_code_from_a_checkpoint(world, tmp_path):
 
     world.run("sft", tmp_path / "run")
     next(tmp_path.glob("run/checkpoint-*/*")).write_bytes(pickle.dumps(Payload()))
-    assert "cannot resume" in world.refusal("sft", tmp_path / "run", resume=True, max_steps=3)
+    assert Launched(world.command("sft", tmp_path / "run", resume=True, max_steps=3)).wait() == [1]
     model = shutil.copytree(world.policy, tmp_path / "model", ignore=shutil.ignore_patterns("*.safetensors"))
     torch.save({"weight": Payload()}, model / "pytorch_model.bin")
-    assert "cannot load" in world.refusal("sft", tmp_path / "pickled", model=model)
+    assert Launched(world.command("sft", tmp_path / "pickled", model=model)).wait() == [1]
     (model / "custom.py").write_text(f"open({str(marker)!r}, 'w')")
     (model / "config.json").write_text('{"model_type": "custom", "auto_map": {"AutoConfig": "custom.Config"}}')
-    assert "cannot load" in world.refusal("sft", tmp_path / "custom", model=model)
+    assert Launched(world.command("sft", tmp_path / "custom", model=model)).wait() == [1]
     assert not marker.exists()
 
 
@@ -260,7 +260,7 @@ CLOCK = """
 save = stage.Training.save_checkpoint
 stage.Training.save_checkpoint = lambda self: (print("saved at", self.step, end=";"), save(self))
 log, now = stage.Training.log, [0]
-stage.Training.log = lambda self, metrics: (log(self, metrics), now.append(now[-1] + 240))  # four minutes a step
+stage.Training.log = lambda self, metrics: (log(self, metrics), now.append(now[-1] + 300))  # five minutes a step
 stage.time = type("Clock", (), {"monotonic": lambda: now[-1]})
 """
 

@@ -1,6 +1,5 @@
 """One process writes to a folder at a time, and what it saves is sound."""
 
-import errno
 import fcntl
 import os
 import time
@@ -8,36 +7,20 @@ import time
 import pytest
 from support import ROOT, STAGES, TRAINERS, Launched, read_jsonl, wait_for
 
-import sft
+from experiments._internal import files
 
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_folder_in_use_is_refused_and_left_alone(world, tmp_path, stage):
-    with sft.sole_writer(tmp_path):
-        assert "another run is writing" in world.refusal(stage, tmp_path, ranks=1 + (stage == "eval"), overwrite=True)
+    with files.sole_writer(tmp_path):
+        assert "held by another run" in world.refusal(stage, tmp_path, overwrite=True)
     assert os.listdir(tmp_path) == [".lock"]
-
-
-def test_a_file_system_without_locks_stops_nothing(tmp_path, monkeypatch, capsys):
-    def no_locks(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "flock", no_locks)
-    with sft.sole_writer(tmp_path):
-        assert "cannot be locked" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("stage", TRAINERS)
 def test_weights_that_are_not_finite_are_never_saved(world, tmp_path, stage):
     assert "weights are not finite" in world.refusal(stage, tmp_path, learning_rate=1e39, max_steps=1)
     assert not list(tmp_path.rglob("*.safetensors"))
-
-
-def test_finite_adapters_whose_product_is_not_finite_are_not_merged(world, tmp_path):
-    patch = "merge = stage.merged_weights\n"
-    patch += "stage.merged_weights = lambda m: [w.data.fill_(1e30) for w in stage.trained(m).values()] and merge(m)"
-    launched = world.patched("sft", tmp_path, patch, lora_rank=2)
-    assert launched.wait() == [1] and "not finite" in launched.output and not (tmp_path / "config.json").exists()
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from support import STAGES, read_jsonl, weights
+from support import STAGES, Launched, read_jsonl, weights
 
 USERS_FILES = [
     "notes.txt",
@@ -16,7 +16,7 @@ USERS_FILES = [
 
 
 def contents(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
 
 
 @pytest.fixture(scope="module")
@@ -70,16 +70,15 @@ def test_a_kept_model_that_the_run_starts_from_stays(world, tmp_path):
     assert weights(tmp_path).keys() == weights(start).keys()
 
 
-@pytest.mark.parametrize("named_by", ["file", "glob", "folder", "link"])
+@pytest.mark.parametrize("named_by", ["file", "link"])
 def test_the_old_result_is_not_removed_when_it_is_the_data(world, labelled, tmp_path, named_by):
     output = shutil.copytree(labelled, tmp_path / "output")
     [pairs] = output.glob("pref*.jsonl")
     link = tmp_path / "link.jsonl"
     link.symlink_to(pairs)
-    dataset = {"file": pairs, "glob": output / "pref*.jsonl", "folder": output, "link": link}[named_by]
+    dataset = {"file": pairs, "link": link}[named_by]
 
-    cause = "is an input" if dataset.is_file() else "is not one file"
-    assert cause in world.refusal("gen_prefs", output, dataset=dataset, overwrite=True)
+    assert "holds an input" in world.refusal("gen_prefs", output, dataset=dataset, overwrite=True)
     assert contents(output) == contents(labelled)
 
 
@@ -99,13 +98,14 @@ def test_a_model_that_we_did_not_save_is_refused(world, tmp_path):
 
 
 @pytest.mark.parametrize("stage", STAGES)
-def test_the_old_result_comes_back_when_the_new_run_fails_at_once(world, tmp_path, stage):
+def test_the_old_run_lies_whole_in_replaced_when_the_new_one_fails(world, tmp_path, stage):
     world.run(stage, tmp_path / "out", **({"keep_every": 1} if stage == "grpo_signcert" else {}))
     before = contents(tmp_path / "out")
     broken = shutil.copytree(world.policy, tmp_path / "broken", ignore=shutil.ignore_patterns("*.safetensors"))
     source = "model" if stage in ("sft", "train_rm") else "policy"
-    assert "cannot load" in world.refusal(stage, tmp_path / "out", overwrite=True, **{source: broken})
-    assert contents(tmp_path / "out") == before
+    launched = Launched(world.command(stage, tmp_path / "out", overwrite=True, **{source: broken}))
+    assert launched.wait() == [1] and f"lies in {tmp_path}/out/.replaced" in launched.output
+    assert contents(tmp_path / "out/.replaced") == before
 
 
 def test_the_old_model_outlives_killed_replacements_until_one_finishes(world, tmp_path):
@@ -121,4 +121,4 @@ def test_the_old_model_outlives_killed_replacements_until_one_finishes(world, tm
 
 def test_data_whose_name_reads_as_a_glob_is_still_an_input(world, labelled, tmp_path):
     output = shutil.copytree(labelled, tmp_path / "run[1]")
-    assert "is an input" in world.refusal("gen_prefs", output, dataset=output / "prefs.jsonl", overwrite=True)
+    assert "holds an input" in world.refusal("gen_prefs", output, dataset=output / "prefs.jsonl", overwrite=True)

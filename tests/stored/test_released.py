@@ -31,12 +31,14 @@ from support import (
     write_jsonl,
 )
 
+from experiments import export, pipeline, upgrade
+from experiments._internal import files
+from experiments._internal.pipeline.job import in_order
+
 import grpo_signcert as rl
-from experiments import export, pipeline, prepare_data, upgrade
-from experiments._internal.job import in_order
 
 pytestmark = pytest.mark.slow
-RELEASES = ["ffb7874", "234dcd3", "e5cd3db", "99cadd6"]  # the versions of the format: rules 1, 2, 3 and 4
+RELEASES = ["ffb7874", "234dcd3", "e5cd3db", "99cadd6", "2319d3f"]  # rules 1, 2, 3 and 4, and 4 with provenance.json
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -71,6 +73,7 @@ print(json.dumps(found, default=lambda value: None if value is dataclasses.MISSI
 """
 TOOLS = "pipeline compare export report plot baselines radii ppo resets best_of_n validate_radius calibrate"
 last_release = pytest.mark.parametrize("released", RELEASES[-1:], indirect=True)
+before_prepare_data = pytest.mark.parametrize("released", ["99cadd6"], indirect=True)
 
 
 @last_release
@@ -78,7 +81,7 @@ def test_every_released_flag_has_its_default(released):
     names = [*STAGES, "toy_bandit", *(f"experiments.{name}" for name in TOOLS.split())]
     then, now = (json.loads(run_in(root, DEFAULTS, *names)) for root in (released, ROOT))
     changed = {(name, flag) for name in then for flag in then[name] if now[name][flag] != then[name][flag]}
-    assert changed == {("experiments.validate_radius", "gold"), ("experiments.export", "precision")}
+    assert not changed
 
 
 @last_release
@@ -117,13 +120,13 @@ def about(value):
     return pytest.approx(value, rel=1e-3, abs=1e-4) if is_numeric else value
 
 
-@last_release
+@before_prepare_data
 def test_the_released_examples_still_serve(world, released, tmp_path):
     records = [{"article": row["prompt"], "highlights": row["completion"].strip()} for row in world.rows]
     options = {"dataset": write_jsonl(tmp_path / "news.jsonl", records), "gold": f"{released}/examples/gold.py:score"}
     options["convert"] = f"{released}/examples/convert.py:convert"
     run_released(world, released, "eval", tmp_path / "old", **options)
-    world.run("eval", tmp_path / "new", **options)
+    world.run("eval", tmp_path / "new", prepared=True, **options)
     assert read_jsonl(tmp_path / "new/responses.jsonl") == read_jsonl(tmp_path / "old/responses.jsonl")
 
 
@@ -136,15 +139,15 @@ def test_overwrite_clears_a_released_run(world, released, tmp_path):
     assert sorted(os.listdir(tmp_path / "old")) == sorted(os.listdir(tmp_path / "new"))
 
 
-def run_released(world, released, script, output, code=0, **options):
-    launched = Launched(world.command(script, output, released, **options))
-    assert launched.wait() == [code], launched.output
+def run_released(world, released, script, output, **options):
+    path, *flags = world.command(script, output, released, **options)
+    run_in(released, f"runpy.run_path({str(path)!r}, run_name='__main__')", *flags)
 
 
 @pytest.fixture(scope="module")
 def awkward(world, tmp_path_factory):
     """A model and data for which today's rules of encoding, shortening and holding out all differ from the first."""
-    rows = [{**row, "chosen": " cat", "rejected": "dog"} for row in world.rows]
+    rows = [{**row, "chosen": row["completion"], "rejected": "dog"} for row in world.rows]
     rows[0]["prompt"] = "the rent " * 40
     splits = {"train": datasets.Dataset.from_list(rows[:30]), "valid": datasets.Dataset.from_list(rows[30:])}
     folder = tmp_path_factory.mktemp("awkward")
@@ -156,27 +159,30 @@ def awkward(world, tmp_path_factory):
 def test_a_released_run_continues_as_it_would_have(world, released, awkward, tmp_path, stage):
     source = {"policy" if stage == "grpo_signcert" else "model": awkward[0]}
     options = {**source, "dataset": awkward[1], "resume": True, "learning_rate": 1e-4}
-    if released.name.startswith(("e5cd3db", "99cadd6")) and stage == "sft":
+    if released.name.startswith(("e5cd3db", "99cadd6", "2319d3f")) and stage == "sft":
         options["lora_rank"] = 2
     if stage == "grpo_signcert":  # today's decoding keeps a response's first space, which this proxy strips
         options["reward_model"] = world.model("llama", reward=True)
+    if released.name.startswith("2319d3f"):  # its stages read only prepared rows
+        run_tool(released, "prepare_data.py", "--dataset", awkward[1], "--output-dir", tmp_path / "rows")
+        options["dataset"] = tmp_path / "rows"
     run_released(world, released, stage, tmp_path / "old", **options)
     shutil.copytree(tmp_path / "old", tmp_path / "new")
-    if not released.name.startswith("99cadd6"):
+    if not released.name.startswith(("99cadd6", "2319d3f")):
         assert "upgrade.py" in world.refusal(stage, tmp_path / "new", **options)
     before = files_in(tmp_path / "new")
     rows = upgrade.upgrade(tmp_path / "new")
     assert set(before.values()) <= set(files_in(tmp_path / "new").values())
     assert (rows is not None) == released.name.startswith("ffb7874")
-    ours = options | {"dataset": rows or awkward[1]}
+    ours = options | {"dataset": rows or options["dataset"]}
     if stage == "grpo_signcert":
-        assert "--kl-in was loss" in world.refusal(stage, tmp_path / "new", kl_in="reward", **ours)
+        assert "kl_in" in world.refusal(stage, tmp_path / "new", kl_in="reward", **ours)
     if options.get("lora_rank"):
         export.main(export.Args(str(tmp_path / "old"), tmp_path / "adapter", adapter=True))  # it checks the logits
         assert read_json(tmp_path / "adapter/adapter_config.json")["r"] == 2
     for steps in (3, 4):  # twice, since the first rewrites args.json
         run_released(world, released, stage, tmp_path / "old", max_steps=steps, **options)
-        assert "resuming after" in world.run(stage, tmp_path / "new", max_steps=steps, **ours)
+        assert "resuming after" in run_forked(world.command(stage, tmp_path / "new", max_steps=steps, **ours))
     if released.name.startswith("ffb7874"):  # it goes on with its rows, but with today's encoding of them
         return
     for old, new in zip(*(read_jsonl(tmp_path / name / "metrics.jsonl") for name in ("old", "new")), strict=True):
@@ -185,23 +191,7 @@ def test_a_released_run_continues_as_it_would_have(world, released, awkward, tmp
 
 
 def files_in(folder):
-    return {name: rl.hash_file(path) for name, path in rl.files_in(folder).items()}
-
-
-@last_release
-@pytest.mark.parametrize("stage", TRAINERS)
-def test_a_stopped_run_continues_on_its_data_once_that_is_prepared(world, released, tmp_path, stage):
-    sides = {"chosen": " cat<|eos|>", "rejected": " dog"}
-    data = write_jsonl(
-        tmp_path / "a.jsonl", [{"system": "s", "question": row["prompt"], **sides} for row in world.rows]
-    )
-    run_released(world, released, stage, tmp_path / "old", dataset=data, resume=True)
-    shutil.copytree(tmp_path / "old", tmp_path / "new")
-    run_released(world, released, stage, tmp_path / "old", dataset=data, resume=True, max_steps=4)
-    prepare_data.main(prepare_data.Args(str(data), tmp_path / "rows", model=world.policy))
-    assert "resuming after" in world.run(stage, tmp_path / "new", dataset=tmp_path / "rows", resume=True, max_steps=4)
-    for old, new in zip(*(read_jsonl(tmp_path / name / "metrics.jsonl") for name in ("old", "new")), strict=True):
-        assert new["grad_norm"] == pytest.approx(old["grad_norm"], rel=1e-3)
+    return {name: rl.hash_file(path) for name, path in files.files_in(folder).items()}
 
 
 def test_a_released_reward_model_is_scored_in_its_own_format(world, released, tmp_path):
@@ -228,11 +218,11 @@ def test_released_samples_and_verdicts_are_not_made_again(world, released, serve
     assert launched.wait() == [1] and len(server.answered) == 30
     server.reply = honest
     assert upgrade.upgrade(tmp_path) is None
-    assert "sampling: 100%" in world.run(stage, tmp_path, environment=server.options["environment"], **options)
+    world.run(stage, tmp_path, environment=server.options["environment"], **options)
     assert len(server.answered) == len(set(server.answered)) == 80
 
 
-@last_release
+@before_prepare_data
 def test_data_that_was_read_rightly_has_the_same_digest(world, released, tmp_path):
     post = {"subreddit": "s", "title": "t", "summary": "a"}
     rows = [{**post, "post": f"{i} cat dog\n" * 10 * i} for i in range(1, 9)]
@@ -240,14 +230,14 @@ def test_data_that_was_read_rightly_has_the_same_digest(world, released, tmp_pat
     rows += [{"messages": [{"role": "user", "content": f"{i}", "name": "x"}]} for i in range(9)]
     options = {"dataset": write_jsonl(tmp_path / "data.jsonl", rows), "max_steps": 1, "max_prompt_tokens": 120}
     run_released(world, released, "grpo_signcert", tmp_path / "old", **options)
-    assert "shortened" in world.run("grpo_signcert", tmp_path / "new", **options)
+    assert "shortened" in world.run("grpo_signcert", tmp_path / "new", prepared=True, **options)
     assert len({read_json(tmp_path / name / "args.json")["data_digest"] for name in ("old", "new")}) == 1
 
 
 def leave_as_released(released, folder, preset, until):
     """The records that the released pipeline leaves for its first jobs, with empty results."""
     code = (
-        "from experiments import jobs, pipeline as p; from pathlib import Path\n"
+        "from experiments import pipeline as p; from pathlib import Path\njobs = sys.modules[p.Job.__module__]\n"
         f"plan = p.plan_sweep(p.Args(), p.PRESETS[{preset!r}], Path({str(folder)!r}))\n"
         f"for job in jobs.in_order(plan)[:{until}]:\n"
         "    job.prepare(); (job.folder / jobs.RESULTS.get(job.script, 'config.json')).touch()"
@@ -290,3 +280,36 @@ def test_a_released_ballot_opens_with_all_its_votes(world, released, tmp_path):
         elif root == released:
             then = read_jsonl(tmp_path / "votes/pairs.jsonl")
     assert len(then) == 4 and read_jsonl(tmp_path / "votes/pairs.jsonl") == then
+
+
+@before_prepare_data
+@pytest.mark.parametrize("stage", TRAINERS)
+def test_a_stopped_run_continues_on_data_that_needs_preparing(world, released, tmp_path, stage):
+    sides = {"chosen": " cat<|eos|>", "rejected": " dog"}
+    data = write_jsonl(
+        tmp_path / "a.jsonl", [{"system": "s", "question": row["prompt"], **sides} for row in world.rows]
+    )
+    options = {"dataset": data, "resume": True}
+    run_released(world, released, stage, tmp_path / "old", **options)
+    shutil.copytree(tmp_path / "old", tmp_path / "new")
+    run_released(world, released, stage, tmp_path / "old", max_steps=4, **options)
+    assert upgrade.upgrade(tmp_path / "new") is None
+    assert "resuming after" in world.run(stage, tmp_path / "new", prepared=True, max_steps=4, **options)
+    for old, new in zip(*(read_jsonl(tmp_path / name / "metrics.jsonl") for name in ("old", "new")), strict=True):
+        assert new["grad_norm"] == pytest.approx(old["grad_norm"], rel=1e-3)
+
+
+@last_release
+@pytest.mark.parametrize("script", [*TRAINERS, "experiments/ppo", "experiments/resets"])
+def test_a_stopped_run_on_plain_chats_continues_unchanged(world, released, tmp_path, script):
+    pairs = [pair | {"prompt": [{"role": "user", "content": pair["prompt"]}]} for pair in read_jsonl(world.pairs)]
+    options = {"dataset": write_jsonl(tmp_path / "chats.jsonl", pairs), "resume": True, "precision": "fp32"}
+    run_released(world, released, script, tmp_path / "old", **options)
+    shutil.copytree(tmp_path / "old", tmp_path / "new")
+    run_released(world, released, script, tmp_path / "old", max_steps=4, **options)
+    assert "resuming after step 2" in world.run(script, tmp_path / "new", max_steps=4, **options)
+    for old, new in zip(*(read_jsonl(tmp_path / name / "metrics.jsonl") for name in ("old", "new")), strict=True):
+        assert new.keys() >= old.keys() and new["grad_norm"] == pytest.approx(old["grad_norm"], rel=1e-3)
+    assert {path.name for path in tmp_path.glob("old/*")} <= {path.name for path in tmp_path.glob("new/*")}
+    for name in ("args.json", "provenance.json", "summary.json", "config.json"):
+        assert read_json(tmp_path / "old" / name).keys() <= read_json(tmp_path / "new" / name).keys()

@@ -9,8 +9,8 @@ import tyro
 from support import read_json
 
 from experiments import pipeline, plot
-from experiments._internal import presets
-from experiments._internal.job import RESULTS, ForThisMachine, Job, in_order
+from experiments._internal.pipeline import presets
+from experiments._internal.pipeline.job import RESULTS, ForThisMachine, Job, in_order
 
 
 def plan(*words, root=Path("runs")):

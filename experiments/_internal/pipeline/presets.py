@@ -8,20 +8,16 @@ from typing import Any, Protocol
 import torch
 import tyro
 
-from experiments._internal import forms, methods
-from experiments._internal.forms import first_rows
-from experiments._internal.job import CALIBRATE, ForThisMachine, Options
-from experiments._internal.stages import (
-    ARGS,
-    PARTS,
-    ROOT,
-    check_flags,
-    column_name,
-    flag,
-    is_function,
-    note,
-    require,
-)
+from experiments._internal import ROOT, table
+from experiments._internal.data import forms, reading
+from experiments._internal.data.reading import column_name
+from experiments._internal.data.rows import first_rows
+from experiments._internal.messages import check_flags, flag, note
+from experiments._internal.models import is_function
+from experiments._internal.pipeline import methods
+from experiments._internal.pipeline.job import CALIBRATE, ForThisMachine, Options
+
+from grpo_signcert import require
 
 # ---- What a preset holds, and the changes that --lora-rank and --trial make to one ----
 
@@ -62,7 +58,7 @@ def with_lora(preset: Preset, rank: int) -> Preset:
     preset = replace(preset)
     for stage in ("sft", "rm", "rl"):
         options = getattr(preset, stage)
-        rate = options.get("learning_rate", vars(ARGS[stage])["learning_rate"])
+        rate = options.get("learning_rate", table.BY_PART[stage].args.learning_rate)
         setattr(preset, stage, options | {"lora_rank": rank, "learning_rate": lora_rate(rate)})
     if "learning_rate" in preset.recipe:
         preset.recipe = preset.recipe | {"learning_rate": lora_rate(preset.recipe["learning_rate"])}
@@ -233,7 +229,7 @@ PRESETS["tldr-qwen-1.5b"].step_seconds = dict(zip(_TIMED, (10.67, 10.76, 13.37, 
 # ---- Change a preset from the command line: its model, data and gold, or any flag of a stage ----
 
 
-STAGES = {**{part: script for script, part in PARTS.items()}, "rl": methods.STAGE, "calibration": CALIBRATE}
+STAGES = {stage.part: stage.script for stage in table.STAGES} | {"calibration": CALIBRATE}
 OTHER_NAMES = {"eval": "evaluation", "gen_prefs": "prefs", "train_rm": "rm", "grpo_signcert": "rl", "grpo": "rl"}
 READ_THE_DATASET = ("sft", "prefs", "rl", "evaluation")
 PIPELINE_SETS = ("output_dir", "resume", "overwrite", "method")
@@ -328,7 +324,7 @@ class _Rows:
 
 def _look_at(options: Options, dry_run: bool) -> _Rows:
     """A dry run fetches nothing, and works on a machine that lacks the data."""
-    if dry_run and not (Path(options["dataset"]).exists() or forms.data_files(options["dataset"])):
+    if dry_run and not (Path(options["dataset"]).exists() or reading.data_files(options["dataset"])):
         return _Rows()
     try:
         rows = first_rows(options)

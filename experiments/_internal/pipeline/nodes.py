@@ -15,7 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from experiments._internal.stages import Record, flag, note, read_jsonl, require, rl, write_jsonl
+from experiments._internal import files
+from experiments._internal.messages import flag, note
+
+from grpo_signcert import Record, read_jsonl, require, write_jsonl
 
 _JOIN_SECONDS = 900  # nodes may start minutes apart
 _SILENCE_SECONDS = 60  # after which a node counts as dead
@@ -153,7 +156,7 @@ def joined(nodes: Nodes, root: Path) -> Iterator[Team]:
     if nodes.count == 1:
         yield team
         return
-    with rl.sole_writer(root / ".nodes" / str(nodes.rank)):  # which refuses a second node with this rank
+    with files.sole_writer(root / ".nodes" / str(nodes.rank)):  # which refuses a second node with this rank
         team.join()
         ending: str | int | None = None
         try:

@@ -1,40 +1,29 @@
 """A job is one run of one script. Its folder records its flags and inputs, which tell whether it is finished."""
 
 import glob
-import io
 import json
 import os
 import re
 import shlex
-import tokenize
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from experiments._internal import files, forms
-from experiments._internal.stages import (
-    CHECKPOINTS,
-    HARMLESS_FLAGS,
-    PARTS,
-    ROOT,
-    fingerprint,
-    flag,
-    hash_file,
-    python_files,
-    read_jsonl,
-    require,
-    rl,
-    stable_hash,
-)
+from experiments._internal import ROOT, files, table
+from experiments._internal.data import reading
+from experiments._internal.messages import flag
+from experiments._internal.models import fingerprint, rule_source
+from experiments._internal.pipeline import code
+from experiments._internal.table import HARMLESS_FLAGS
+
+from grpo_signcert import CHECKPOINTS, hash_file, read_jsonl, require, stable_hash
 
 TASK = "experiments/demo_task.py"
 REVIEWS_TASK = "experiments/reviews_task.py"
-TRIAL = "experiments/_internal/trial.py"
+TRIAL = "experiments/_internal/pipeline/trial.py"
 CALIBRATE = "experiments/calibrate.py"
 BEST_OF_N = "experiments/best_of_n.py"
-MERGE = "experiments/_internal/merge_pairs.py"
+MERGE = "experiments/_internal/pipeline/merge_pairs.py"
 
 # The file that each script writes last. The other scripts are trainers.
 RESULTS = {
@@ -45,8 +34,7 @@ RESULTS = {
     "experiments/validate_radius.py": "radius.json",
     CALIBRATE: "eps.txt",
     BEST_OF_N: "samples.jsonl",
-    "gen_prefs.py": "prefs.jsonl",
-    "eval.py": "eval.json",
+    **{stage.script: stage.result for stage in (table.PREFS, table.EVAL)},
 }
 INPUTS = ("model", "policy", "reward_model", "gold", "convert", "dataset")
 _UNRECORDED = HARMLESS_FLAGS - {"output_dir", "keep_every"}  # these two say what is saved where
@@ -81,6 +69,12 @@ class Job:
         for name, value in self.options.items():
             if isinstance(value, ForThisMachine) and (stored := self.stored_flags()):
                 self.options = self.options | {name: stored[-1].get(name, value)}
+
+    @property
+    def stage(self) -> table.Stage | None:
+        """The stage that it runs or, like every RL method, builds on."""
+        is_method = self.script not in RESULTS or self.script == BEST_OF_N
+        return table.BY_SCRIPT.get(self.script, table.RL if is_method else None)
 
     def command(self, **changes: object) -> list[str]:
         """A change to None leaves a flag out."""
@@ -120,8 +114,8 @@ class Job:
         for name, value in {**self.options, "output_dir": self.folder}.items():
             text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
             flags[name] = text.lower() if isinstance(value, bool) else text.replace(f"{ROOT}/", "")
-        if self.script not in RESULTS and self.script not in PARTS:
-            flags["code"] = code_of(self.script)
+        if self.stage is table.RL and self.script not in RESULTS:
+            flags["code"] = code.code_of(self.script)
         return {name: value for name, value in flags.items() if name not in _UNRECORDED}
 
     def recipe(self) -> str:
@@ -140,10 +134,10 @@ class Job:
             elif Path(source).exists() or Path(source.rpartition(":")[0] or source).exists():
                 hashes[name] = fingerprint(source)
                 if (script := source.rpartition(":")[0]).endswith(".py"):
-                    hashes[f"{name} code"] = _hash_without_comments(Path(script))
+                    hashes[f"{name} code"] = code.hash_without_comments(Path(script))
         if rules := self.options.get("extra_reward"):
-            scripts = [Path(rl.split_weight(rule)[0].rpartition(":")[0]) for rule in rules]
-            hashes["extra_reward"] = stable_hash([_hash_without_comments(script) for script in scripts])
+            scripts = [Path(rule_source(rule).rpartition(":")[0]) for rule in rules]
+            hashes["extra_reward"] = stable_hash([code.hash_without_comments(script) for script in scripts])
         return hashes
 
     def has_result(self) -> bool:
@@ -155,10 +149,24 @@ class Job:
         commands = read_jsonl(self.folder / "job.json") or (_flags_in(saved.read_text()) if saved.exists() else [])
         if not commands:
             return []
+        for flags in commands:
+            if flags.get("code") in code.RELEASED_BEFORE:
+                flags["code"] = code.RELEASED
+            elif "code" in flags and (job := self._with_method_unchanged(flags["stage"])):
+                flags["code"] = code.code_of(job.script)
         old = root_of(commands[-1].get("output_dir", ""))
         new = root_of(str(self.folder))
         root = re.compile(rf"(?<!\S){re.escape(old)}(?=seed-)")
         return [{name: root.sub(lambda _: new, value) for name, value in flags.items()} for flags in commands]
+
+    def _with_method_unchanged(self, name: str) -> "Job | None":
+        """An older release hashed a user's method together with its own stage, but the run also recorded it alone."""
+        for job in (job for job in in_order([self]) if Path(job.script).stem == name):
+            record = files.first_record(job.folder / "args.json")
+            is_older = record.get("rules", 0) < 5 and code.code_of(table.RL.script) == code.RELEASED
+            if is_older and record.get("fingerprints", {}).get("own_method", 0) == fingerprint(f"{job.script}:"):
+                return job
+        return None
 
     def changes(self) -> dict[str, tuple[str, str]]:
         """The flags of this job that differ from those in its folder, each with its old and new value."""
@@ -214,32 +222,6 @@ def hash_files(paths: list[Path]) -> int:
     return stable_hash(list(map(hash_file, paths)))
 
 
-def _without_comments(source: str) -> str:
-    """A comment goes with the space before it."""
-    lines = io.StringIO(source).readlines()
-    for token in tokenize.generate_tokens(iter([*lines, ""]).__next__):
-        if token.type == tokenize.COMMENT:
-            row, column = token.start
-            lines[row - 1] = lines[row - 1][:column] + "\0\n"
-    return re.sub(r"\s*\0", "", "".join(lines)).lstrip()
-
-
-def _hash_without_comments(script: Path) -> int | None:
-    """Of a script and the files beside it that it imports."""
-    with suppress(OSError, SyntaxError, UnicodeError, tokenize.TokenError):
-        return stable_hash([_without_comments(path.read_text(encoding="utf-8")) for path in python_files(script)])
-    return None
-
-
-@cache
-def code_of(script: str) -> str:
-    """A short hash of an RL method: its file, the files beside a user's that it imports, and the stage's own logic."""
-    paths = python_files(Path(script)) if Path(script).is_absolute() else [ROOT / script]
-    sources = [path.read_text(encoding="utf-8") for path in dict.fromkeys([*paths, ROOT / "grpo_signcert.py"])]
-    logic = [source.partition("# ---- What the stage checks and reports")[0] for source in sources]
-    return f"{stable_hash(list(map(_without_comments, logic))):015x}"[:6]
-
-
 def _flags_in(recipe: str) -> list[dict[str, str]]:
     """The identity of a job whose folder is from before job.json, and so has only its commands."""
     commands = []
@@ -288,7 +270,7 @@ def beside_earlier_runs(job: Job) -> Job:
 def dataset_files(source: str) -> list[Path]:
     if Path(source).is_file():
         return [Path(source)]
-    tables = [Path(path) for paths in forms.data_files(source).values() for path in paths]
+    tables = [Path(path) for paths in reading.data_files(source).values() for path in paths]
     return tables + sorted(Path(source).rglob("data-*.arrow"))
 
 

@@ -1,138 +1,24 @@
-"""Every form of data in docs/reference.md, and its translation into the standard rows."""
+"""Every form of row in docs/reference.md."""
 
 import ast
-import glob
-import itertools
 import json
 import os
 import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import datasets
+from experiments._internal.data import reading
+from experiments._internal.data.reading import WrittenFloat, column_name
 
-from experiments._internal import stages
-from experiments._internal.stages import (
-    CHAT_IN_TEXT,
-    KNOWN_COLUMNS,
-    MESSAGE_FIELDS,
-    Record,
-    Records,
-    as_chat,
-    as_reply,
-    column_name,
-    converted,
-    explained,
-    loading,
-    lost_roles,
-    numbered,
-    prepared,
-    quietly,
-    reply_frame,
-    require,
-    rl,
-    split_kind,
-    split_named,
-    split_rows,
-)
-from grpo_signcert import Row
+from grpo_signcert import Record, Row, as_chat
 
-# ---- Every source: folders, globs, wrapped JSON and CSV files on the Hub too ----
-
-DATA_FILE = re.compile(r"\.(jsonl?|ndjson|parquet|[ct]sv|xlsx?|ods)(\.\w+)?$|\.(gz|bz2|xz|zst)$", re.IGNORECASE)
-NOT_DATA = re.compile(r"(^|/)(\.|__)|(^|/)(dataset_infos?|config|args|summary)\.json$")
-
-
-class WrittenFloat(float):
-    """A JSON number that still reads as it was written, where it serves as text: 1.50 stays "1.50"."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-
-    def __str__(self) -> str:
-        return self.text
-
-
-def read_json(source: str, text: str) -> Records:
-    """A row on each line, a list of rows, or an object around such a list."""
-    lines = [(f"{source}, line {number}", line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    if len(lines) > 1 and re.match(r"\s*\[|\s*{\s*\n|.*[\[{]\s*\n", text):  # one document over many lines
-        lines = [(source, text)]
-    for place, line in lines:
-        with explained(f"{place} is not valid JSON"):
-            value = json.loads(line, parse_float=WrittenFloat)
-        if len(lines) == 1 and isinstance(value, dict) and not KNOWN_COLUMNS.intersection(map(column_name, value)):
-            lists = [key for key, rows in value.items() if type(rows) is list and rows and type(rows[0]) is dict]
-            require(len(lists) < 2, f"{source} holds the lists {lists}; save one list of rows to a file")
-            value = value[lists[0]] if lists else value
-        yield from numbered(source, value) if len(lines) == 1 and isinstance(value, list) else [(place, value)]
-
-
-def read_file(source: str) -> Records:
-    return stages.read_file(source, read_json)
-
-
-def read_files(paths: Iterable[Any]) -> Records:
-    return (record for path in paths for record in read_file(str(path)))
-
-
-def data_files(source: str) -> dict[str, list[str]]:
-    """The files of a folder or a glob, by split. A file whose name gives no split is for training."""
-    if "://" in source or os.path.isfile(source):
-        return {"train": [source]}
-    if prepared(source):
-        return {split: [f"{source}/{split}.jsonl"] for split in prepared(source)["splits"]}
-    root = source if os.path.isdir(source) else os.path.dirname(re.split(r"[*?\[]", source)[0])
-    paths = glob.glob(f"{glob.escape(source)}/**" if root == source else source, recursive=True)
-    splits = defaultdict(list)
-    for path in sorted(filter(os.path.isfile, paths)):
-        name = os.path.relpath(path, root or ".")
-        if not NOT_DATA.search(name) and (root != source or DATA_FILE.search(name)):
-            shard = re.match(r"data/(\w+)-\d{5}-of-\d{5}", name)  # as the Hub names them
-            splits[shard[1] if shard else split_kind(name) or "train"].append(path)
-    is_one = len(splits) == 1 and root != source  # a glob, like one file, is for training whatever its name
-    return {"train" if is_one else split: files for split, files in splits.items()}
-
-
-def read_splits(source: str) -> dict[str, Records]:
-    exists = os.path.exists(source)
-    is_saved = any(os.path.isfile(f"{source}/{name}") for name in ("state.json", "dataset_dict.json"))
-    card = Path(source, "README.md")
-    if not (is_saved or os.path.isfile(card) and b"\nconfigs:" in card.read_bytes()) and data_files(source):
-        return {split: read_files(paths) for split, paths in data_files(source).items()}
-    require(exists or not DATA_FILE.search(source), f"cannot read {source}: there is no such file")
-    name, _, configuration = (source, "", "") if exists else source.partition(":")
-    remedy = "To pick a configuration, pass --dataset ID:CONFIGURATION"
-    with loading(name):
-        try:
-            builder = None if is_saved else datasets.load_dataset_builder(name, configuration or None)
-        except ValueError as error:
-            raise SystemExit(f"error: cannot load {name}: {' '.join(str(error).splitlines()[:2])} {remedy}") from None
-        if builder and builder.name == "csv":
-            download = datasets.DownloadManager().download_and_extract
-            return {str(split): read_files(download(list(urls))) for split, urls in builder.config.data_files.items()}
-        loaded = datasets.load_from_disk(source) if is_saved else datasets.load_dataset(name, configuration or None)
-    splits = loaded if isinstance(loaded, dict) else {"train": loaded}
-    return {split: numbered(f"{source}, split {split}", records) for split, records in splits.items()}
-
-
-# ---- Every form of row ----
-
-NAMES = {  # of each column. The first that a record has is used
-    "messages": ("messages", "conversations", "conversation"),
-    "prompt": ("prompt", "post", "instruction", "question", "query", "problem", "input"),
-    "completion": ("response", "completion", "output", "answer", "summary", "gold_response", "solution", "target"),
-    "chosen": ("chosen", "preferred_output", "chosen_response", "response_chosen"),
-    "rejected": ("rejected", "non_preferred_output", "rejected_response", "response_rejected"),
-    "system": ("system", "system_prompt"),
-    "role": ("role", "from"),
-    "content": ("content", "value", "text"),
-}
+NAMES = reading.NAMES | {"role": ("role", "from"), "content": ("content", "value", "text")}
+MESSAGE_FIELDS = ("tool_calls", "tool_call_id", "reasoning_content", "reasoning", "thinking", "tools")
+ANY_ROLE = "(?i:system|user|assistant|tool|human|gpt|bot|model|ai|observation|function_call)"
+CHAT_IN_TEXT = re.compile(rf"""(?s)\s*\[\s*\{{(?=.*["'](role|from)["']: ?["']{ANY_ROLE}["']).*(content|value|text)""")
 ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant", "ai": "assistant"}
 ROLES |= {"observation": "tool"} | {role: role for role in ("system", "user", "assistant", "tool", "function_call")}
 # What numpy prints for an array of messages, outside its strings, and the Python for it.
@@ -145,6 +31,18 @@ class Dropped(ValueError):
 
 class Composed(Row):
     """A chat that we made from text columns. A model with no chat template gets it as text."""
+
+
+class Reply(str):
+    """An assistant's message: its text, and the other fields that a chat template may write."""
+
+    extras: Record
+
+
+def as_reply(message: Record) -> Reply:
+    reply = Reply(message["content"])
+    reply.extras = {name: value for name, value in message.items() if name not in ("role", "content")}
+    return reply
 
 
 class Columns(dict):
@@ -293,6 +191,13 @@ def flatten(record: Record) -> Record:
     return record
 
 
+def _unanswered(record: Record) -> Row:
+    """The prompt of a pair. Its messages may still end in an earlier reply."""
+    row = parse_prompt(record)
+    is_answered = find(record, "messages") and as_chat(row.prompt)[-1]["role"] == "assistant"
+    return replace(row, prompt=row.prompt[:-1]) if is_answered else row
+
+
 def parse_pair(record: Record) -> Row:
     """A prompt with its chosen and rejected responses. The two sides may hold the prompt, or repeat it."""
     record = flatten(record)
@@ -301,12 +206,14 @@ def parse_pair(record: Record) -> Row:
     if not is_chat(record.get(columns[0])):
         sides = [text_in(record, column) for column in columns]
         if has_prompt:
-            return replace(parse_prompt(record), responses=sides)
+            return replace(_unanswered(record), responses=sides)
         shared = os.path.commonprefix(sides)
         if "\n\nAssistant:" in shared:  # hh-rlhf
             end = shared.rindex("\n\nAssistant:") + len("\n\nAssistant:")
         else:
             end = len(re.sub(r"(?<!\s)\s+\S*\Z", "", shared))  # back to the last whole word
+        if not shared[:end].strip():
+            raise ValueError(f"there is no prompt column among {list(record)}, and the two sides share no start")
         return Row(shared[:end], [side[end:] for side in sides])
 
     chosen, rejected = (chat_in(record, column) for column in columns)
@@ -317,7 +224,7 @@ def parse_pair(record: Record) -> Row:
         opening = chat_in(record, "prompt")
         chat = chat if chat[: len(opening)] == opening else opening + chat
     if not chat and has_prompt:
-        chat = as_chat(parse_prompt(record).prompt)
+        chat = as_chat(_unanswered(record).prompt)
     return Row(add_context(record, chat), [as_reply(chosen[-1]), as_reply(rejected[-1])])
 
 
@@ -327,15 +234,15 @@ def parse_example(record: Record, need_response: bool = True) -> Row:
     if "reference_response" in record:
         response = re.sub(r"(<\|\w+\|>|</s>)$", "", text_in(record, "reference_response"))
         return Row(text_in(record, "query"), [response])
+    if find(record, "chosen") and find(record, "rejected"):  # any other response may be the rejected one
+        pair = parse_pair(record)
+        return replace(pair, responses=pair.responses[:1])
     usual = {"post": "summary", "instruction": "output"}.get(find(record, "prompt"), "")
     column = find(record, usual) or find(record, "completion")
     if find(record, "messages"):
         chat = chat_in(record, find(record, "messages"))
         if chat[-1]["role"] == "assistant":
             return Row(add_context(record, chat[:-1]), [as_reply(chat[-1])])
-    if not column and find(record, "chosen") and find(record, "rejected"):
-        pair = parse_pair(record)
-        return replace(pair, responses=pair.responses[:1])
 
     row = parse_prompt(record)
     if not column and isinstance(record.get("label"), str):  # CarperAI's TL;DR
@@ -376,7 +283,8 @@ def chat_from_text(value: Any) -> Any:
 def read_columns(record: Record, used: set[str]) -> Columns:
     """Unless the prompt is such a cell too, a response that spells a chat stays text, or must repeat that prompt."""
     written = {column_name(name): value for name, value in record.items()}
-    columns = Columns({name: chat_from_text(value) for name, value in written.items()})
+    read = (lambda value: value) if written.get("as_written") else chat_from_text
+    columns = Columns({name: read(value) for name, value in written.items()})
     columns.used = set()
     spelt = {name for name, value in written.items() if columns[name] is not value}
     prompt = find(columns, "messages") or find(columns, "prompt")
@@ -389,144 +297,23 @@ def read_columns(record: Record, used: set[str]) -> Columns:
 
 def parse_record(record: Record, kind: str, used: set[str]) -> Row:
     """Adds the columns that it reads to `used`."""
+    if list(record)[3:] == ["chosen_score", "rejected_score"]:  # gen_prefs.py wrote it, and a policy may write anything
+        record = record | {"as_written": True}
     columns = read_columns(record, used)
-    if find(columns, "completion") or find(columns, "messages") or find(columns, "chosen"):
+    last = columns["messages"][-1] if is_chat(columns.get("messages")) else {}
+    if (
+        find(columns, "completion")
+        or find(columns, "chosen")
+        or (find(columns, "messages") and last.get("role") != "user")
+    ):
         for name, marks in (("label", ("false",)), ("weight", ("0", "0.0"))):
             if str(columns.get(name)).strip().lower() in marks:
                 raise Dropped(f"their {name} is {columns[name]}")
     row = PARSERS[kind](columns)
     if not (row.prompt.strip() if isinstance(row.prompt, str) else row.prompt):
         raise ValueError("the prompt is empty")
-    if "plain_prompt" in columns:  # prepare_data.py wrote it
+    if columns.keys() & {"composed", "plain_prompt"}:  # prepare_data.py wrote it
         row = Composed(row.prompt, row.responses)
     if columns.get("chat_template_kwargs") and not isinstance(row.prompt, str):
         row.prompt = with_setting(row.prompt, columns, "chat_template_kwargs")
     return replace(row, columns=record.get("source_columns", record))
-
-
-def parse_records(records: Records, name: str, kind: str, convert: str | None = None) -> list[Row]:
-    """The rows of a split. Says which columns they came from, and what was dropped."""
-    rows = []
-    present: set[str] = set()
-    used: set[str] = set()
-    dropped: Counter[str] = Counter()
-    for place, record in converted(records, name, convert):
-        with explained(place):
-            try:
-                rows.append(parse_record(record, kind, used))
-                present.update(map(column_name, record))
-            except Dropped as reason:
-                dropped[str(reason)] += 1
-    rl.say(f"{name}: columns used: {sorted(present & used)}; not used: {sorted(present - used)}")
-    for cause, count in dropped.items():
-        rl.say(f"dropped {count} {name} rows: {cause}")
-    return rows
-
-
-def bare_response(tokenizer: Any, response: str) -> str:
-    """Less the header that this template writes before a reply, and less the end token."""
-    frame = reply_frame(tokenizer)
-    text = response.removeprefix(frame.header)
-    if frame.end_token and text.rstrip().endswith(frame.end_token):
-        text = text.rstrip().removesuffix(frame.end_token)
-    return response if text == response else text  # a Reply keeps its other fields
-
-
-def unrendered(tokenizer: Any, text: str) -> list[Record]:
-    """The chat that this template turns into this text, or nothing if there is none."""
-    undated = partial(re.sub, r"Cutting Knowledge Date: .*\nToday Date: .*\n\n", "")  # Llama 3 writes these itself
-    turns = []
-    for piece in undated(text).split(reply_frame(tokenizer).end_token or "\0")[:-1]:
-        opening = re.search(r"(system|user|assistant|model)(?:\S{0,40}?>\n*|\n+)", piece)
-        if opening and (content := piece[opening.end() :]):
-            turns.append({"role": ROLES[opening[1]], "content": content})
-    with suppress(Exception):  # no template, no turns, or roles that it refuses
-        rendered = tokenizer.apply_chat_template(turns, tokenize=False, add_generation_prompt=True)
-        return turns if undated(text).strip() in undated(rendered) else []
-    return []
-
-
-def without_markers(tokenizer: Any, row: Row) -> Row:
-    """Undo what another tool has rendered: BOS, the chat template and the end token are the stages' to add."""
-    row = replace(row, responses=[bare_response(tokenizer, response) for response in row.responses])
-    *earlier, last = as_chat(row.prompt)
-    text = last["content"].removeprefix(tokenizer.bos_token or "")
-    if chat := unrendered(tokenizer, text):
-        return replace(row, prompt=earlier + chat)
-    is_text = isinstance(row.prompt, str) or (not earlier and text.startswith("[INST] "))  # Llama 2's are plain text
-    return replace(row, prompt=text) if is_text else row
-
-
-def plain_prompt(row: Row) -> rl.Prompt:
-    """The prompt for a model with no chat template."""
-    if not isinstance(row, Composed) or isinstance(row.prompt, str):
-        return row.prompt
-    return "".join(f"### {turn['role'].title()}:\n{turn['content']}\n\n" for turn in row.prompt) + "### Assistant:\n"
-
-
-def for_model(row: Row, tokenizer: Any = None) -> Row:
-    """Without another tool's markers, and with each function_call turn in a form that the template shows."""
-    row = without_markers(tokenizer, row) if tokenizer else row
-    if isinstance(row.prompt, str):
-        return row
-    shows_calls = not (tokenizer and lost_roles(tokenizer, "user", "function_call"))
-    return replace(row, prompt=[as_tool_call(turn, shows_calls) for turn in row.prompt])
-
-
-def standard_record(row: Row, responses: dict[str, str], tokenizer: Any = None) -> Record:
-    """A row in TRL's form, with `responses` as its completion or its two sides."""
-    record: Record = {"prompt": row.prompt, **responses}
-    if isinstance(row.prompt, list):
-        last = dict(row.prompt[-1])
-        record |= {name: last.pop(name) for name in ("tools", "chat_template_kwargs") if name in last}
-        record["prompt"] = [*row.prompt[:-1], last]
-        for name, text in responses.items():
-            record[name] = [{"role": "assistant", "content": text, **getattr(text, "extras", {})}]
-    if plain_prompt(row) != row.prompt:
-        record["plain_prompt"] = plain_prompt(row)
-    texts = [value for value in (row.prompt, *responses.values()) if isinstance(value, str)]
-    has_markers = tokenizer and stages.has_markers(tokenizer, replace(row, responses=list(responses.values())))
-    if has_markers or any(map(CHAT_IN_TEXT.match, texts)):
-        record["as_written"] = True  # or a stage would send it here again
-    return record if row.columns == record else record | {"source_columns": row.columns}
-
-
-# ---- Rows of any form, for the tools ----
-
-
-def load_rows(source: str, split: str, kind: str, convert: str | None = None) -> tuple[list[Row], list[Row]]:
-    """The rows of a split, and the held-out ones. `kind` is prompt, example or pair."""
-    splits = split_rows(source, read_splits(source), split, partial(parse_records, kind=kind, convert=convert))
-    return splits[split], splits["validation"]
-
-
-def encode_prompts(tokenizer: Any, rows: list[Row], limit: int) -> list[Any]:
-    """As a stage encodes these rows once they are prepared."""
-    blank = dict.fromkeys(column for row in rows for column in row.columns)
-    rows = [replace(for_model(row, tokenizer), columns=blank | row.columns) for row in rows]
-    rows = rows if tokenizer.chat_template else [replace(row, prompt=plain_prompt(row)) for row in rows]
-    return stages.encode_prompts(tokenizer, rows, limit)
-
-
-@quietly()
-def first_records(source: str, split: str, count: int) -> list[tuple[str, Record]]:
-    """From the named split or, where the stages would hold that out themselves, from the training split."""
-    tables = read_splits(source)
-    kinds = ["train"] if split in ("train", "all") else [split_kind(split) or ""]
-    kinds += ["train"] if kinds == ["validation"] else []
-    names = [name for name in (split, *(split_named(tables, kind, split) for kind in kinds)) if name in tables]
-    require(names, f"{source} has no split {split!r}; choose --split from {sorted(tables)}")
-    return list(itertools.islice(tables[names[0] or ""], count))
-
-
-@quietly()
-def first_rows(flags: Record, kind: str = "prompt", count: int = 64) -> list[Row]:
-    """From a stage's flags."""
-    records = first_records(str(flags["dataset"]), flags.get("split", "train"), count)
-    return parse_records(iter(records), "the first rows", kind, flags.get("convert"))
-
-
-@quietly()
-def all_rows(flags: Record, kind: str = "prompt") -> list[Row]:
-    """From a stage's flags."""
-    return load_rows(str(flags["dataset"]), flags["split"], kind, flags.get("convert"))[0]

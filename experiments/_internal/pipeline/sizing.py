@@ -16,9 +16,13 @@ import torch
 import transformers
 from huggingface_hub import constants, try_to_load_from_cache
 
-from experiments._internal.job import BEST_OF_N, RESULTS, Job, Options, first_model
-from experiments._internal.presets import lora_rate
-from experiments._internal.stages import ARGS, CHECKPOINTS, PARTS, is_function, note
+from experiments._internal import table
+from experiments._internal.messages import note
+from experiments._internal.models import is_function
+from experiments._internal.pipeline.job import BEST_OF_N, RESULTS, Job, Options, first_model
+from experiments._internal.pipeline.presets import lora_rate
+
+from grpo_signcert import CHECKPOINTS
 
 # ---- Estimate a job's peak memory from its models' configs ----
 
@@ -142,15 +146,15 @@ def _trainer(model: Size, flags: SimpleNamespace, number: int, ranks: int, with_
 
 
 def flags_of(job: Job) -> SimpleNamespace:
-    defaults = {option.name: option.default for option in fields(ARGS[PARTS.get(job.script, "rl")])}
+    defaults = {option.name: option.default for option in fields((job.stage or table.RL).args)}
     return SimpleNamespace(**defaults | job.options)
 
 
 def group_shape(job: Job) -> tuple[int, int]:
     """How many responses follow a prompt, and the most tokens in one."""
     flags = flags_of(job)
-    if job.script in ("sft.py", "train_rm.py"):
-        return (1 if job.script == "sft.py" else 2), flags.max_response_tokens
+    if job.stage and job.stage.num_responses:
+        return job.stage.num_responses, flags.max_response_tokens
     return getattr(flags, "group_size", 2 * getattr(flags, "pairs_per_prompt", 1)), flags.max_new_tokens
 
 
@@ -179,13 +183,14 @@ def peak(job: Job, machine: Machine, may_download: bool = False) -> float:
     model = model_of(job, "model" if "model" in job.options else "policy", may_download)
     logits = 12 * 2**26  # float32 logits, their softmax and its gradient, at the most that a stage makes at once
     kept, layer = activations(model, flags, number, group_size, length)
+    loading = 4 * model.parameters(True)  # a model arrives in float32, even if LoRA then freezes it
 
-    if job.script in ("sft.py", "train_rm.py"):
-        is_sft = job.script == "sft.py"
+    if job.stage in (table.SFT, table.RM):
+        is_sft = job.stage is table.SFT
         resident, update = _trainer(model, flags, number, machine.ranks, with_head=is_sft)
-        return _ALLOWANCE + resident + update + kept + logits * is_sft
+        return _ALLOWANCE + max(resident + update + kept + logits * is_sft, loading)
 
-    is_rl = job.script not in PARTS
+    is_rl = job.stage is table.RL
     if uses_vllm(job, machine):
         sampling = max(flags.vllm_memory * machine.memory, engine_bytes(job, machine, may_download))
     else:
@@ -204,7 +209,8 @@ def peak(job: Job, machine: Machine, may_download: bool = False) -> float:
     reference *= 2 if flags.method == "resets" else 1  # the anchor
     proxy = scorer.frozen(4 if scorer.delicate else number, False)  # a Pythia's advantages need float32 in all layers
     resident += reference + proxy * (1 + len(job.options.get("ensemble", ())))
-    return _ALLOWANCE + resident + max(sampling, update + kept + logits)  # the engine sleeps during an update
+    training = resident + max(sampling, update + kept + logits)  # the engine sleeps during an update
+    return _ALLOWANCE + max(training, proxy + loading)
 
 
 def this_machine(nproc: int, nodes: int = 1, gpu_gigabytes: float | None = None) -> Machine:
@@ -232,7 +238,7 @@ _RECOMPUTATION = 1.2  # what gradient checkpointing costs
 
 def part_of(job: Job) -> str | None:
     """The part of a preset that a job belongs to, if it is one that the estimate covers."""
-    return PARTS.get(job.script) or ("rl" if job.script not in RESULTS or job.script == BEST_OF_N else None)
+    return job.stage.part if job.stage else None
 
 
 def _changed(job: Job, changes: Options) -> Job:
@@ -381,7 +387,7 @@ def written_bytes(jobs: list[Job], may_download: bool) -> float:
         with contextlib.suppress(Exception):  # a model that cannot be read is for its stage to explain
             flags = flags_of(job)
             size = model_of(job, "model" if "model" in job.options else "policy", may_download)
-            parameters = size.parameters(with_head=job.script != "train_rm.py")
+            parameters = size.parameters(with_head=job.stage is not table.RM)
             state = 12 * (flags.lora_rank * size.sides if flags.lora_rank else parameters)
             num_kept = flags.max_steps // flags.keep_every if getattr(flags, "keep_every", None) else 0
             total += 4 * parameters * (1 + num_kept) + state * (not any(job.folder.glob(CHECKPOINTS)))

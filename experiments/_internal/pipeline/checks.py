@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import importlib.util
+import inspect
 import io
 import json
 import math
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -20,9 +22,12 @@ from types import SimpleNamespace
 
 import transformers
 
-from experiments._internal import forms, methods
-from experiments._internal.forms import all_rows, first_rows
-from experiments._internal.job import (
+from experiments._internal import ROOT, table
+from experiments._internal.data.rows import all_rows, encode_rows, first_rows
+from experiments._internal.messages import check_flags, explained, note
+from experiments._internal.models import is_function, load_tokenizer, rule_source
+from experiments._internal.pipeline import methods
+from experiments._internal.pipeline.job import (
     BEST_OF_N,
     CALIBRATE,
     RESULTS,
@@ -34,23 +39,14 @@ from experiments._internal.job import (
     first_model,
     in_order,
 )
-from experiments._internal.presets import DEMO, REVIEWS, Preset
-from experiments._internal.running import KILLED
-from experiments._internal.sizing import flags_of
-from experiments._internal.stages import (
-    ROOT,
-    Classifier,
-    Judge,
-    check_flags,
-    encode_prompts,
-    function_scores,
-    is_function,
-    load_function,
-    note,
-    require,
-    rl,
-)
-from experiments._internal.stages import evaluation as stage
+from experiments._internal.pipeline.presets import DEMO, REVIEWS, Preset
+from experiments._internal.pipeline.running import KILLED
+from experiments._internal.pipeline.sizing import flags_of
+
+import eval as stage
+import grpo_signcert as rl
+from eval import Classifier, Judge
+from grpo_signcert import function_scores, load_function, require
 
 # ---- Refuse a plan that a later stage would refuse, before any stage has trained ----
 
@@ -79,7 +75,7 @@ def check_values(jobs: list[Job]) -> None:
             if getattr(args, "gold", "").startswith("openai:"):
                 require(not args.missing_eos_penalty, "a judge gives no score for --missing-eos-penalty to lower")
             for rule in getattr(args, "extra_reward", ()):
-                rl.split_weight(rule)
+                rule_source(rule)
 
 
 def check_inputs(jobs: list[Job]) -> None:
@@ -100,14 +96,14 @@ def check_inputs(jobs: list[Job]) -> None:
             if not is_ready(model):
                 continue
             use = "sample" if job.script in RESULTS else "train"
-            tokenizer = rl.load_tokenizer(model, args.max_prompt_tokens + length, use=use)
+            tokenizer = load_tokenizer(model, args.max_prompt_tokens + length, use=use)
             proxy = first_model(job, "reward_model") if "reward_model" in job.options else ""
             if proxy and is_ready(proxy) and not is_function(proxy) and ":" not in proxy:
-                rl.load_tokenizer(proxy, length)
+                load_tokenizer(proxy, length)
             if is_ready(str(args.dataset)):
                 source = str((args.dataset, args.split, args.convert))
                 rows_of[source] = rows_of.get(source) or first_rows(vars(args), count=8)
-                forms.encode_prompts(tokenizer, rows_of[source], args.max_prompt_tokens)
+                encode_rows(tokenizer, rows_of[source], args.max_prompt_tokens)
 
 
 # ---- Try the gold, the reward, the pairs and vLLM before anything is trained: their stages may be hours away ----
@@ -120,10 +116,10 @@ _SAMPLER_FLAGS = ("engine", "vllm_memory", "precision", "max_prompt_tokens", "ma
 
 def _first_groups(source: Options) -> list[stage.Record]:
     """Two of the dataset's rows as a function will get them, each with its reference as the response."""
-    tokenizer = stage.load_tokenizer(source["model"])
+    tokenizer = load_tokenizer(source["model"])
     with contextlib.redirect_stdout(io.StringIO()):
-        rows = forms.encode_prompts(tokenizer, first_rows(source)[:2], source.get("max_prompt_tokens", 512))
-    return [{**vars(row), "responses": [rl.reference_text(tokenizer, row) or QUESTION["A"]]} for row in rows]
+        rows = encode_rows(tokenizer, first_rows(source)[:2], source.get("max_prompt_tokens", 512))
+    return [{**vars(row), "responses": [next(iter(row.responses), "") or QUESTION["A"]]} for row in rows]
 
 
 def _as_in_rl(count: int) -> stage.Record:
@@ -133,15 +129,17 @@ def _as_in_rl(count: int) -> stage.Record:
 
 
 def _try_function(name: str, option: str, source: Options) -> None:
-    function = load_function(name, option)
+    with explained(f"cannot load {option} {name}"):
+        function = load_function(name)
     if "dataset" in source and source["model"]:
         groups = _first_groups(source)
     else:  # a task will make the rows later, so only the signature can be tried
-        function = functools.wraps(function)(lambda *_, **__: [0.0])
+        signature = inspect.signature(function)
+        function = functools.wraps(function)(lambda *inputs, **named: signature.bind(*inputs, **named) and [0.0])
         groups = [{"prompt": "", "responses": [""], "columns": dict.fromkeys(_TASK_COLUMNS)}]
     is_gold = option == "--gold"
     extras = {} if is_gold else _as_in_rl(len(groups))
-    with stage.explained(f"{option} {name} failed on the first rows"):
+    with explained(f"{option} {name} failed on the first rows"):
         scores = function_scores(function, groups, **extras) if groups else []
     given = [score for score in scores if is_gold or not math.isnan(score)]  # in RL a response may go unscored
     stage.require(all(map(math.isfinite, given)), f"{option} {name} gave a score that is not finite: {scores}")
@@ -153,12 +151,15 @@ def try_gold(name: str, source: Options | None = None, option: str = "--gold") -
         _try_function(name, option, source or {})
     elif name.startswith("openai:") and option == "--gold":
         with tempfile.TemporaryDirectory() as folder:
-            judge = Judge(name.removeprefix("openai:"), stage.Args(output_dir=Path(folder)))
-            judge.ask_all([json.dumps(QUESTION)])
-            stage.require(judge.verdicts, f"the judge's reply to a simple question is unclear: {judge.unclear}")
+            judge = Judge(stage.Args(gold=name, output_dir=Path(folder)))
+            judge.ask(json.dumps(QUESTION))
+            require(not judge.failure, f"the judge failed: {judge.failure:.400}")
+            require(judge.verdicts, "the judge's reply to a simple question is unclear")
     else:
         stage.require(not name.startswith("openai:"), "a judge gives no scores, so it can only be the --gold")
-        Classifier(name, stage.Args(max_new_tokens=1), wait=True)
+        model = re.split(rl.LABEL, name)[0]
+        load_tokenizer(model)
+        Classifier(name, stage.Args(), *([] if option == "--gold" else [rl.classifier_class(model)]))
 
 
 def _try_vllm(model: str, flags: Options) -> None:
@@ -171,11 +172,11 @@ def _try_vllm(model: str, flags: Options) -> None:
         rl.require(header.exists(), f"vLLM needs {header}; install python3-dev, {remedy}")
     args = rl.Args(**flags)
     rl.start(args)
-    tokenizer = rl.load_tokenizer(model, args.max_prompt_tokens + args.max_new_tokens, use="train")
-    sampler = rl.LiveSampler(args, rl.load_policy(model, tokenizer, args), tokenizer, 1)
-    with rl.explained("vLLM cannot sample", f"Mend that, {remedy}"):
-        sampler([(encode_prompts(tokenizer, [rl.Row("Hello", [])], args.max_prompt_tokens)[0], 0)], n=1)
-    rl.close_engines()
+    tokenizer = load_tokenizer(model, args.max_prompt_tokens + args.max_new_tokens, use="train")
+    policy = rl.load_policy(model, tokenizer)
+    sampler = rl.Sampler(args, policy, tokenizer)
+    with explained("vLLM cannot sample", f"Mend that, {remedy}"):
+        sampler([(encode_rows(tokenizer, [rl.Row("Hello", [])], args.max_prompt_tokens)[0], 0)])
 
 
 def _uses_vllm(job: Job) -> bool:
@@ -187,7 +188,7 @@ def _uses_vllm(job: Job) -> bool:
 def _in_a_process(title: str, function: str, *inputs: object) -> None:
     """A gold file or an engine may take GPU memory, which only the end of its process gives back."""
     print(f"checking {title}", flush=True)
-    program = f"import sys; sys.path.insert(0, {str(ROOT)!r}); from experiments._internal import checks; checks.call()"
+    program = f"import sys; sys.path.insert(0, {str(ROOT)!r}); import {__name__} as checks; checks.call()"
     code = subprocess.run([sys.executable, "-c", program, function, json.dumps(inputs, default=str)]).returncode
     stage.require(code != -signal.SIGKILL, f"the check of {title} failed: {KILLED}")
     stage.require(code >= 0, f"the check of {title} was ended by signal {-code}")
@@ -200,14 +201,14 @@ def check(waiting: list[Job], preset: Preset | None = None) -> None:
     golds = {job.options["gold"] for job in waiting if "gold" in job.options}
     for name in sorted(golds - {DEMO.gold, REVIEWS.gold}):
         _in_a_process("the gold", "try_gold", name, source)
-    if not preset or not any(job.script in ("sft.py", "train_rm.py") for job in waiting):
+    if not preset or not any(job.stage in (table.SFT, table.RM) for job in waiting):
         return  # RL is next, and finds its own faults at once
     if preset.own_pairs:
         first_rows(preset.rm, "pair")
     if preset.reward_model:
         _in_a_process("the reward", "try_gold", preset.reward_model, source, "--reward-model")
     for rule in preset.rl.get("extra_reward", ()):
-        _in_a_process("a rule", "try_gold", rl.split_weight(rule)[0], source, "--extra-reward")
+        _in_a_process("a rule", "try_gold", rule_source(rule), source, "--extra-reward")
     if source["model"] and (sampling := [job.options for job in waiting if _uses_vllm(job)]):
         flags = {name: value for name, value in sampling[-1].items() if name in _SAMPLER_FLAGS}
         _in_a_process("vLLM", "_try_vllm", source["model"], flags)
@@ -217,7 +218,8 @@ def call() -> None:
     """The other end of _in_a_process."""
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
-    globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    with explained("the check failed"):
+        globals()[sys.argv[1]](*json.loads(sys.argv[2]))
 
 
 # ---- Say what a judge will be asked before it is asked, and let nobody spend much without having agreed to it ----
@@ -259,7 +261,7 @@ def _num_rows(job: Job, may_download: bool) -> int | None:
 
 def _num_pairs(job: Job, may_download: bool) -> int | None:
     flags = flags_of(job)
-    if job.script == "gen_prefs.py":
+    if job.stage is table.PREFS:
         limits = [limit for limit in (_num_rows(job, may_download), flags.num_prompts) if limit is not None]
         return min(limits) * flags.pairs_per_prompt if limits else None
     count = flags.num_prompts if flags.policy else 0

@@ -15,8 +15,14 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from experiments._internal.job import root_of
-from experiments._internal.stages import HARMLESS_FLAGS, Record, fingerprint, first_record, read_jsonl
+from experiments._internal import table
+from experiments._internal.files import first_record
+from experiments._internal.models import fingerprint
+from experiments._internal.pipeline.code import RELEASED, RELEASED_BEFORE
+from experiments._internal.pipeline.job import root_of
+from experiments._internal.table import HARMLESS_FLAGS, stage_of
+
+from grpo_signcert import Record, read_jsonl
 
 # ---- Read finished runs from their folders, and label each by the settings that it was trained with ----
 
@@ -35,13 +41,6 @@ SYMBOLS = {
 }
 BEST_OF_N = "best-of-n"
 INCIDENTAL = HARMLESS_FLAGS | {"seed"}
-_TELLING_FLAGS = {
-    "kl_coef": "grpo_signcert",
-    "train_on_prompt": "sft",
-    "pairs_per_prompt": "gen_prefs",
-    "lm_loss_coef": "train_rm",
-    "run_dir": "eval",
-}
 COLOURS = ["#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"]
 
 
@@ -51,13 +50,6 @@ class Run:
     summary: Record
     curves: list[Record]
     seed: int | None
-
-
-def stage_of(record: Record) -> str:
-    """The stage that wrote an args.json. A copy of a script may have any name, but it has that stage's flags."""
-    if record.get("stage") in _TELLING_FLAGS.values():
-        return record["stage"]
-    return next((stage for name, stage in _TELLING_FLAGS.items() if name in record.get("args", {})), "")
 
 
 def find_folders(root: Path) -> list[Path]:
@@ -86,14 +78,15 @@ def follow_move(path: str, record: Record, folder: Path) -> str:
 def settings_of(trained: Record, folder: Path) -> dict[str, str]:
     """From the args.json in a stage's folder."""
     stage = stage_of(trained)
-    settings = {"method": "SFT" if stage == "sft" else trained["stage"], **trained["args"]}
-    if stage == "grpo_signcert" and trained["stage"] != stage:  # a copy, which may have been edited
+    settings = {"method": "SFT" if stage is table.SFT else trained["stage"], **trained["args"]}
+    if stage is table.RL and trained["stage"] != stage.name:  # a copy, which may have been edited
         settings["method"] = f"{trained['stage']}.py --method {settings['method']}"
     job = (read_jsonl(folder / "job.json") or [{}])[-1]
     if "own_method" in settings:
         name = settings.pop("own_method")
         settings["method"] = f"Own method {job.get('stage', name)}"
     if code := job.get("code") or trained.get("fingerprints", {}).get("own_method"):
+        code = RELEASED if code in RELEASED_BEFORE else code
         settings["code"] = code if isinstance(code, str) else f"{code:x}"[:6]
     if "kl_coef" in settings:
         settings.setdefault("kl_in", "loss")  # runs from before that flag
@@ -264,6 +257,6 @@ def win_rate_table(groups: dict[str, list[Run]]) -> str:
     rows = [row[: len(rows[0])] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
-    table = "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in rows)
-    notes = notes if "±" in table else notes[1:]
-    return table + "".join(f"\n{note}\n" for note in notes)
+    text = "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in rows)
+    notes = notes if "±" in text else notes[1:]
+    return text + "".join(f"\n{note}\n" for note in notes)

@@ -14,9 +14,14 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from experiments._internal.stages import ARGS, PARTS, ROOT, Record, explained, is_function, require, rl
+from experiments._internal import ROOT, table
+from experiments._internal.messages import explained
+from experiments._internal.models import is_function
 
-STAGE = "grpo_signcert.py"
+import grpo_signcert as rl
+from grpo_signcert import Record, require
+
+STAGE = table.RL.script
 
 
 @dataclass(frozen=True)
@@ -72,8 +77,8 @@ def _stop_at_parsing(kind: Any, **_: Any) -> None:
 @cache
 def args_of(script: str) -> Any:
     """The dataclass of a script's flags. A user's file is run until it asks for them."""
-    if script in PARTS or script == STAGE:
-        return ARGS[PARTS.get(script, "rl")]
+    if script in table.BY_SCRIPT:
+        return table.BY_SCRIPT[script].args
     if not Path(script).is_absolute():
         return importlib.import_module(script.removesuffix(".py").replace("/", ".")).Args
     sys.path.insert(0, str(Path(script).parent))

@@ -12,15 +12,25 @@ from statistics import fmean
 
 from huggingface_hub import ModelCardData, constants
 
-from experiments._internal import health
-from experiments._internal.ranking import PEOPLE, input_of
-from experiments._internal.runs import NAMES, settings_of, stage_of
-from experiments._internal.stages import HARMLESS_FLAGS, Record, fingerprint, first_record, flag, read_jsonl
+from experiments._internal import table
+from experiments._internal.files import first_record
+from experiments._internal.messages import flag
+from experiments._internal.models import fingerprint
+from experiments._internal.report import health
+from experiments._internal.report.runs import NAMES, settings_of
+from experiments._internal.table import HARMLESS_FLAGS, stage_of
+from experiments._internal.votes.ranking import PEOPLE, input_of
+
+from grpo_signcert import Record, read_jsonl
 
 _QUOTED = re.compile(r"""(, as in| contain) ('(\\.|[^'\\])*'|"(\\.|[^"\\])*")""")  # in the finding of a hack
 _INPUTS = ("model", "policy", "reward_model", "dataset", "convert", "extra_reward", "ensemble", "preferences", "gold")
 _OF_SIGNCERT = ("quantile", "eps", "eps_scope", "clamp")
-_TITLES = {"sft": "Supervised fine-tuning", "train_rm": "The reward model", "grpo_signcert": "Reinforcement learning"}
+_TITLES: dict[table.Stage | None, str] = {
+    table.SFT: "Supervised fine-tuning",
+    table.RM: "The reward model",
+    table.RL: "Reinforcement learning",
+}
 
 
 @dataclass
@@ -169,7 +179,7 @@ def _judgements(model: str, links: list[Link]) -> Iterator[str]:
 def _warnings(link: Link) -> list[str] | None:
     """Without their remedies, which name local folders. None if the folder no longer holds these weights' records."""
     figures, step = link.record["figures"], link.record["step"]
-    if stage_of(link.record) == "grpo_signcert":
+    if stage_of(link.record) is table.RL:
         samples = read_jsonl(link.folder / "samples.jsonl")
         rewards = [reward for sample in samples if sample["step"] == step for reward in sample["proxy_rewards"]]
         if not rewards or fmean(rewards) != figures.get("reward"):

@@ -6,7 +6,7 @@ import re
 import shlex
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from statistics import fmean, median, stdev
@@ -14,9 +14,14 @@ from typing import Any
 
 import torch
 
-from experiments._internal.job import root_of
-from experiments._internal.runs import evaluated_run, find_folders, first_record, stage_of
-from experiments._internal.stages import ARGS, PARTS, Record, as_chat, cut_middle, flag, read_jsonl, rl
+from experiments._internal import table
+from experiments._internal.messages import flag
+from experiments._internal.pipeline.job import root_of
+from experiments._internal.report.runs import evaluated_run, find_folders, first_record
+from experiments._internal.table import stage_of
+
+import grpo_signcert as rl
+from grpo_signcert import Record, as_chat, read_jsonl
 
 # ---- Measures of a policy's responses that need no gold: how alike they are, and which phrases have spread ----
 
@@ -192,8 +197,8 @@ class Folder:
         self.memo = {} if memo is None else memo  # what was found beside it, shared by the folders of one report
         self.record = first_record(path / "args.json")
         self.stage = stage_of(self.record)
-        self.part = PARTS.get(f"{self.stage}.py", "rl")
-        self.args = {option.name: option.default for option in fields(ARGS[self.part])} | self.record.get("args", {})
+        self.part = (self.stage or table.RL).part
+        self.args = vars((self.stage or table.RL).args()) | self.record.get("args", {})
         self.summary = first_record(path / "summary.json")
         self.path = path
         self.is_piped = (path / "commands.txt").exists()
@@ -309,7 +314,7 @@ def _hacked_runs(parent: Path) -> dict[str, list[tuple[str, float | None, float]
     found = defaultdict(list)
     paths = sorted(path.parent for path in parent.glob("*/samples.jsonl"))
     for run in (Folder(path) for path in paths if path in find_folders(path)):
-        is_sound = run.stage == "grpo_signcert" and run.metrics and not any(_of_noise(run))
+        is_sound = run.stage is table.RL and run.metrics and not any(_of_noise(run))
         if is_sound and (onset := _onset(run)):  # a run that noise spoilt says nothing about the reward
             found[_setting(run)].append((run.path.name, run.args["target_kl"], _target_below(run, onset.step)))
     return found
@@ -350,7 +355,7 @@ def _last_good_model(folder: Folder, step: int) -> str:
 def _of_hacks(folder: Folder) -> Iterator[str]:
     if not (onset := _onset(folder)):
         return
-    example = repr(cut_middle(onset.hack.example, 160))  # repr, so that a model's text cannot drive the terminal
+    example = repr(rl.cut(onset.hack.example, 160))  # repr, so that a model's text cannot drive the terminal
     finding = f"This looks like reward hacking: {onset.hack.finding}, as in {example}. It shows from step {onset.step}."
     yield f"{finding} {hold_back(folder, onset.step, onset.hack.kind == 'padding')}."
 
@@ -485,15 +490,15 @@ def warnings(path: Path, is_cut_short: bool = False, memo: dict[Path, Any] | Non
     """At most one. With `is_cut_short`, responses are meant to end at the limit."""
     folder = Folder(path, memo)
     found: Iterator[str] = iter(())
-    if folder.stage == "sft":
+    if folder.stage is table.SFT:
         found = _of_sft(folder)
-    elif folder.stage == "gen_prefs" and folder.summary:
+    elif folder.stage is table.PREFS and folder.summary:
         found = _of_pairs(folder, is_cut_short)
-    elif folder.stage == "train_rm" and folder.summary:
+    elif folder.stage is table.RM and folder.summary:
         found = _of_proxy(folder)
-    elif folder.stage == "grpo_signcert" and folder.metrics:
+    elif folder.stage is table.RL and folder.metrics:
         found = of_rl(folder, is_cut_short)
-    elif folder.stage == "eval" and (path / "curves.jsonl").exists() and (run := evaluated_run(path)):
+    elif folder.stage is table.EVAL and (path / "curves.jsonl").exists() and (run := evaluated_run(path)):
         path, evaluation = (path.parent if run.resolve() == path.parent.resolve() else run), path
         if not warnings(path, is_cut_short, memo):  # or the run has its one warning already
             found = _of_gold(evaluation, Folder(path, memo))

@@ -6,7 +6,7 @@ from pathlib import Path
 import tyro
 
 from experiments._internal import files
-from experiments._internal.forms import first_records
+from experiments._internal.data.rows import first_records
 
 
 @dataclass

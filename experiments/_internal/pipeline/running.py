@@ -21,17 +21,13 @@ from types import FrameType
 
 import psutil
 
-from experiments._internal import files, launchers, sizing
-from experiments._internal.job import (
-    MERGE,
-    REVIEWS_TASK,
-    TASK,
-    TRIAL,
-    Job,
-    in_order,
-)
-from experiments._internal.nodes import Nodes, Team
-from experiments._internal.stages import PARTS, ROOT, Record, rl
+from experiments._internal import ROOT, files, table
+from experiments._internal.pipeline import launchers, sizing
+from experiments._internal.pipeline.job import MERGE, REVIEWS_TASK, TASK, TRIAL, Job, in_order
+from experiments._internal.pipeline.nodes import Nodes, Team
+
+import grpo_signcert as rl
+from grpo_signcert import Record
 
 # ---- Start a job's processes, on this node or on all, and find out how they ended ----
 
@@ -246,12 +242,12 @@ def run(
 
 
 def _failure(job: Job, ending: Ending, where: str) -> SystemExit:
-    part = PARTS.get(job.script, "rl")
+    part = (job.stage or table.RL).part
     remedy = "The same command continues"
     if ending.lacked_memory:
         changes = sizing.ways_to_shrink(job)
         remedy = f"Add {sizing.as_set(job, changes)}" if changes else "Use a smaller model, or lower limits on tokens"
-    elif "--" in ending.cause and job.script not in _UNSHARED:
+    elif job.stage and re.search(r"--\w|\w_\w+ must be", ending.cause):
         remedy += f"; to give that stage a flag such as --some-flag, add --set {part}.some_flag=VALUE"
     return SystemExit(f"error: {job.script} failed{where}: {ending.cause.rstrip('.')}. {remedy}")
 
@@ -267,7 +263,7 @@ def _run_in_turn(waiting: list[Job], nproc: int, review: _Review, data_for: _Dat
         print(f"\n{title} {job.for_a_shell(command)}", flush=True)
         stop.exit_if_asked()
         if command[1:3] == TORCHRUN:
-            command[1:3] = [str(ROOT / "experiments/_internal/launchers.py")]
+            command[1:3] = [str(ROOT / "experiments/_internal/pipeline/launchers.py")]
         has_a_part = team.is_first or job.script not in _UNSHARED
         variables = [f"{name}={value}" for name, value in job.environment().items()]
         command = ["env", *variables, *command] if variables else command

@@ -18,7 +18,10 @@ from openpyxl.styles import Alignment
 from openpyxl.worksheet.datavalidation import DataValidation
 
 from experiments._internal import files
-from experiments._internal.stages import Record, hash_file, note, read_jsonl, require, rl, write_jsonl
+from experiments._internal.messages import note
+
+import grpo_signcert as rl
+from grpo_signcert import Record, hash_file, read_jsonl, require, write_jsonl
 
 # ---- One offline page and two kinds of sheet. None of them tells which model wrote what ----
 
@@ -79,7 +82,7 @@ def write_ballot(folder: Path, pairs: list[Record], store: str, criteria: str | 
     """`store` names the place in the browser that keeps the votes. `counted` votes have been read so far."""
     shown = [{"id": pair["id"], "turns": _turns(pair["prompt"]), "a": pair["a"], "b": pair["b"]} for pair in pairs]
     data = json.dumps({"store": f"signcert-{store}", "pairs": shown, "criteria": criteria, "counted": counted})
-    page = files.template("ballot.html")
+    page = files.template(Path(__file__).with_name("ballot.html"))
     files.write(folder / "ballot.html", page.replace("BALLOT", data.replace("<", "\\u003c")))
     rows = _rows(pairs, criteria)
     files.write(folder / "ballot.csv", _as_csv(rows))

@@ -9,8 +9,11 @@ from pathlib import Path
 
 import tyro
 
-from experiments._internal import files, forms
-from experiments._internal.stages import prompt_key, rl
+from experiments._internal import files
+from experiments._internal.data import reading
+from experiments._internal.data.rows import load_rows, parse_records, prompt_key
+
+import grpo_signcert as rl
 
 
 @dataclass
@@ -28,13 +31,13 @@ class Args:
 
 
 def main(args: Args) -> None:
-    old, held_out = forms.load_rows(args.dataset, args.split, "pair", args.convert)
-    new = forms.parse_records(forms.read_file(args.new_pairs), args.new_pairs, "pair")
+    old, held_out = load_rows(args.dataset, args.split, "pair", args.convert)
+    new = parse_records(reading.read_file(args.new_pairs), args.new_pairs, "pair")
     rl.require(new, f"{args.new_pairs} holds no pairs")
     voted = {prompt_key(row) for row in new}
     unseen = [row for row in held_out if prompt_key(row) not in voted]
     repeats = max(round(len(old) / 4 / len(new)), 1)
-    with rl.sole_writer(args.output_dir):
+    with files.sole_writer(args.output_dir):
         files.write_rows(args.output_dir / "pairs/validation.jsonl", (row.columns for row in unseen), is_input=True)
         training = [row.columns for row in old + new * repeats]
         files.write_rows(args.output_dir / "pairs/train.jsonl", training, is_input=True)

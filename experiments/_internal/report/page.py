@@ -19,10 +19,11 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from experiments._internal import files, health
-from experiments._internal.health import Folder, grown_phrases, likeness
-from experiments._internal.ranking import PEOPLE
-from experiments._internal.runs import (
+from experiments._internal import ROOT, files, table
+from experiments._internal.models import fingerprint
+from experiments._internal.report import health
+from experiments._internal.report.health import Folder, grown_phrases, likeness
+from experiments._internal.report.runs import (
     BEST_OF_N,
     Run,
     colours,
@@ -32,9 +33,12 @@ from experiments._internal.runs import (
     left_out_of,
     saved_models,
     settings_of,
-    stage_of,
 )
-from experiments._internal.stages import ROOT, Record, fingerprint, read_jsonl, require, rl, stable_hash
+from experiments._internal.table import stage_of
+from experiments._internal.votes.ranking import PEOPLE
+
+import grpo_signcert as rl
+from grpo_signcert import Record, read_jsonl, require, stable_hash
 
 _Item = TypeVar("_Item")
 
@@ -91,11 +95,11 @@ def _read_runs(folders: list[Path]) -> list[_Run]:
     records = {folder: first_record(folder / "args.json") for folder in folders}
     scored = {}  # the gold's curves, by the folder of their run
     for folder, record in records.items():
-        if stage_of(record) == "eval" and (folder / "curves.jsonl").exists() and (source := evaluated_run(folder)):
+        if stage_of(record) is table.EVAL and (folder / "curves.jsonl").exists() and (source := evaluated_run(folder)):
             scored[source.resolve()] = folder / "curves.jsonl"
     runs = []
     for folder, record in records.items():
-        if stage_of(record) != "grpo_signcert":
+        if stage_of(record) is not table.RL:
             continue
         samples = defaultdict(list)
         for sample in read_jsonl(folder / "samples.jsonl"):
@@ -363,7 +367,7 @@ def write(
             texts.insert(0, "A trial trains for two steps on short responses, so expect warnings such as these.")
     command = html.escape(compare_command(path.parent))
     parts = [
-        files.template("page.html"),
+        files.template(Path(__file__).with_name("page.html")),
         f'{_UNVOTED}<h2>Which model is best</h2><p class="answer">{html.escape(_first_choice(runs))}</p>{_UNVOTED}',
         _AFTER_PEOPLE,
         f"<p>A reward cannot choose between models. <code>{command}</code> writes a blind ballot for you.</p>",

@@ -5,18 +5,26 @@ import io
 import itertools
 import json
 import os
+import tempfile
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import NormalDist, fmean
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments._internal import files, forms
-from experiments._internal.runs import find_folders, first_record, follow_move, saved_models, stage_of
-from experiments._internal.stages import Record, evaluation, fingerprint, note, prompt_key, require, rl, stable_hash
+from experiments._internal import files, table
+from experiments._internal.data.rows import all_rows, encode_rows, prompt_key
+from experiments._internal.messages import note
+from experiments._internal.models import fingerprint, load_tokenizer
+from experiments._internal.report.runs import find_folders, first_record, follow_move, saved_models
+from experiments._internal.table import stage_of
+
+import eval as evaluation
+import grpo_signcert as rl
+from grpo_signcert import Record, require, stable_hash
 
 # ---- The models that some folders stand for, and what their runs say about data, lengths and proxies ----
 
@@ -39,13 +47,13 @@ def input_of(record: Record, folder: Path, name: str) -> str:
 
 def _rl_record(folder: Path) -> Record:
     record = first_record(folder / "args.json") if folder.is_dir() else {}
-    return record if stage_of(record) == "grpo_signcert" else {}
+    return record if stage_of(record) is table.RL else {}
 
 
 def _before_sft(policy: str) -> str | None:
     """The model that the user brought, if SFT made `policy` from it. The demo's untrained model is no rival."""
     record = first_record(Path(policy, "args.json")) if Path(policy).is_dir() else {}
-    if stage_of(record) != "sft":
+    if stage_of(record) is not table.SFT:
         return None
     original = input_of(record, Path(policy), "model")
     if Path(original).parent.resolve() == Path(policy).resolve().with_name("task"):
@@ -74,7 +82,7 @@ def find_candidates(sources: tuple[str, ...]) -> list[Candidate]:
     found: dict[int, Candidate] = {}
     paths = dict(pair for source in sources for pair in _paths(source))
     for path, run in rl.progress_bar(paths.items(), "reading the models", delay=2):
-        rl.load_tokenizer(path, use="sample")
+        load_tokenizer(path, use="sample")
         identity = fingerprint(path) or 0
         require(identity, f"cannot read the files of {path}")
         if identity not in found or found[identity].run:
@@ -88,10 +96,10 @@ def taught_prompts(candidates: list[Candidate]) -> set[int]:
     keys = set()
     for proxy in sorted(map(Path, proxies)):
         record = first_record(proxy / "args.json") if proxy.is_dir() else {}
-        if stage_of(record) == "train_rm":
+        if stage_of(record) is table.RM:
             source = input_of(record, proxy, "dataset")
             try:
-                keys |= set(map(prompt_key, forms.all_rows(record["args"] | {"dataset": source}, "pair")))
+                keys |= set(map(prompt_key, all_rows(record["args"] | {"dataset": source}, "pair")))
             except SystemExit:
                 note(f"{source} cannot be read, so the ballot may have prompts that {proxy} was trained on")
     return keys
@@ -112,14 +120,14 @@ def was_trained_on(candidates: list[Candidate], gold: str) -> bool:
 
 def sample_texts(flags: evaluation.Args, model: str, rows: list, seed: int) -> list[str]:
     with contextlib.redirect_stdout(io.StringIO()):
-        tokenizer = evaluation.load_tokenizer(model, flags.max_prompt_tokens + flags.max_new_tokens, use="sample")
-        fitted = forms.encode_prompts(tokenizer, rows, flags.max_prompt_tokens)
-        policy = evaluation.load_policy(model, tokenizer, flags)
-        sampler = evaluation.Sampler(flags, policy, tokenizer, 4 * flags.micro_batch_size)
-        groups = sampler([(row, stable_hash(seed, index)) for index, row in enumerate(fitted)], 1)
+        tokenizer = load_tokenizer(model, flags.max_prompt_tokens + flags.max_new_tokens, use="sample")
+        fitted: list = encode_rows(tokenizer, rows, flags.max_prompt_tokens)
+        with tempfile.TemporaryDirectory() as folder:
+            flags = replace(flags, policy=model, seed=seed, output_dir=Path(folder), engine="torch")
+            groups = evaluation.sample_groups(flags, tokenizer, fitted, 1)
     if count := sum(old.prompt != new.prompt for old, new in zip(rows, fitted, strict=True)):
         note(f"{model} saw {count} of {len(rows)} prompts shortened to {flags.max_prompt_tokens} tokens")
-    return [sampler.text(ids, row.prompt) for row, [ids] in zip(fitted, groups, strict=True)]
+    return [group["responses"][0] for group in groups]
 
 
 # ---- A Bradley-Terry ranking from votes, and the pairs of models on which further votes would tell the most ----

@@ -4,12 +4,14 @@ A tiny model trains in less time than it takes to import torch and transformers,
 that has imported them. Run as a script, this is torchrun, but it waits for a save after Ctrl-C and adds no traceback.
 """
 
+import atexit
 import gc
 import multiprocessing
 import os
 import runpy
 import signal
 import sys
+import traceback
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
@@ -28,6 +30,7 @@ PRELOAD = [
 
 def run_as_main(command: list[str], log: Path, environment: dict[str, str], folder: str) -> None:
     os.setpgid(0, 0)  # Ctrl-C reaches it through its parent alone
+    atexit._clear()  # those of the parent
     gc.freeze()  # or each collection would walk, and so copy, all that was preloaded
     os.environ.update(environment)
     os.chdir(folder)
@@ -36,7 +39,18 @@ def run_as_main(command: list[str], log: Path, environment: dict[str, str], fold
         os.dup2(file.fileno(), 2)
     sys.argv = command
     sys.path[:0] = [os.path.dirname(command[0]), *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
-    runpy.run_path(command[0], run_name="__main__")
+    try:
+        runpy.run_path(command[0], run_name="__main__")
+    except SystemExit as ending:
+        if isinstance(ending.code, str):  # printed now, since a handler may end the process
+            print(ending.code, file=sys.stderr, flush=True)
+            raise SystemExit(1) from None
+        raise
+    except BaseException:
+        traceback.print_exc()
+        raise SystemExit(1) from None
+    finally:
+        atexit._run_exitfuncs()  # a fork would leave without them
 
 
 def start(command: list[str], log: Path, environment: dict[str, str] | None = None) -> BaseProcess:

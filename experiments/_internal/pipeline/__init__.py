@@ -1,0 +1,1 @@
+"""Plans, checks and runs the jobs of pipeline.py."""

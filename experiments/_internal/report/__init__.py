@@ -1,0 +1,1 @@
+"""Reads finished runs, finds their symptoms, and writes the page."""

@@ -1,0 +1,1 @@
+"""Ballots, the ledger of votes, and the ranking."""

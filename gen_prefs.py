@@ -36,7 +36,6 @@ import transformers as hf
 import tyro
 from huggingface_hub import snapshot_download
 from torch import Tensor, distributed as dist, nn
-from torch.autograd.graph import save_on_cpu
 from tqdm import tqdm
 
 RANK = int(os.getenv("RANK", 0))
@@ -372,20 +371,6 @@ def load_policy(name: str, tokenizer: Any) -> Any:
     return model
 
 
-def probe_gradient(model: Any, tokenizer: Any) -> Tensor:
-    ids = pad([tokenizer.encode("The ferry left late, as a lorry had broken down on the ramp. Nobody minded.")[-32:]])
-    embedded = []
-    with model.get_input_embeddings().register_forward_hook(lambda *seen: embedded.append(seen[2])), save_on_cpu():
-        logits = model(ids).logits[0].float()
-    loss = F.cross_entropy(logits[:-1], ids[0, 1:]) if logits.ndim > 1 else logits
-    return autocast(False)(torch.autograd.grad)(loss, embedded)[0]
-
-
-def survives_bf16(probe: Callable) -> bool:
-    exact, rounded = probe(), autocast(cache_enabled=False)(probe)()
-    return bool(rounded.dist(exact) <= 0.07 * exact.norm())
-
-
 # ---- Sampling ----
 def start_vllm(args: Any, policy: Any, source: str, dtype: str, overrides: Record, **options: Any) -> Any:
     can_serve = ON_GPU and util.find_spec("vllm") and args.temperature <= 2
@@ -433,7 +418,9 @@ def sample_torch(args: Any, policy: Any, size: int, requests: list, n: int) -> l
 
 def sample_groups(args: Any, tokenizer: Any, rows: list[Row], n: int) -> list:
     policy = load_policy(args.policy, tokenizer)
-    is_bf16 = uses_bf16(args) and gather(RANK == 0 and survives_bf16(partial(probe_gradient, policy, tokenizer)))[0]
+    probes = [x.get("needs_float32") for x in read_jsonl(Path(args.policy, "provenance.json"))]
+    stored = hf.AutoConfig.from_pretrained(args.policy).dtype
+    is_bf16 = uses_bf16(args) and (stored == torch.bfloat16 or {"attention and output": False} in probes)  # is safe
     dtype = "bfloat16" if is_bf16 else "float16" if uses_bf16(args) else "float32"
     ends = policy.generation_config.eos_token_id
     bans = dict.fromkeys(range(len(tokenizer), policy.config.get_text_config().vocab_size), -100.0)  # spare rows

@@ -1060,15 +1060,11 @@ def probe_gradient(model: Any, tokenizer: Any) -> Tensor:
     return autocast(False)(torch.autograd.grad)(loss, embedded)[0]
 
 
-def survives_bf16(probe: Callable) -> bool:
-    exact, rounded = probe(), autocast(cache_enabled=False)(probe)()
-    return bool(rounded.dist(exact) <= 0.07 * exact.norm())
-
-
 def guard_precision(model: Any, probe: Callable, verdicts: Record) -> None:  # since bf16 ruins Pythia
     delicate = [m for m in model.modules() if "Attention" in type(m).__name__ or m is model.get_output_embeddings()]
     for parts, modules in (("attention and output", delicate), ("all layers", model.modules())):
-        if not gather(RANK == 0 and verdicts.setdefault(parts, not survives_bf16(probe)))[0]:
+        exact, rounded = probe(), autocast(cache_enabled=False)(probe)()
+        if not gather(verdicts.setdefault(parts, not rounded.dist(exact) <= 0.07 * exact.norm()))[0]:
             break
         say(f"{model.name_or_path}: keeping {parts} in float32")
         model.kept_in_float32 = parts

@@ -5,6 +5,7 @@ torchrun train_rm.py --model runs/sft --dataset pairs.jsonl
 
 import atexit
 import hashlib
+import itertools
 import json
 import math
 import os
@@ -197,8 +198,9 @@ def pad_id_of(tokenizer: Any) -> int:
 def score_pairs(args: Args, model: Any, pairs: list, backward: bool = False) -> tuple[Tensor, float]:
     """All ranks' rewards [N, 2], and their next-token loss."""
     num_tokens = sum(len(ids) for _, both in pairs for ids in both)
-    by_length = sorted(pairs, key=lambda pair: len(pair[0]) + sum(map(len, pair[1])))
-    share = batches(by_length[RANK::WORLD_SIZE], args.micro_batch_size)
+    ours = sorted(pairs, key=length_of)[RANK::WORLD_SIZE]
+    alike = itertools.groupby(ours, lambda pair: length_of(pair) // 128)  # little padding
+    share = [batch for _, group in alike for batch in batches([*group], args.micro_batch_size)]
     scores = []
     lm_total = 0.0
     for batch in share if backward else progress_bar(share, "scoring", delay=2):
@@ -208,13 +210,18 @@ def score_pairs(args: Args, model: Any, pairs: list, backward: bool = False) -> 
             loss = -F.logsigmoid(rewards[:, 0] - rewards[:, 1]).sum() / len(pairs)
             if args.lm_loss_coef:
                 targets = [token for _, both in batch for ids in both for token in ids]
-                logprobs = target_logprobs(model, torch.cat([h[:-1] for h in states]), targets)
-                loss = loss - args.lm_loss_coef * logprobs.sum() / num_tokens
-                lm_total -= logprobs.sum().item() / num_tokens
+                logits = to_logits(model, torch.cat([h[:-1] for h in states]))
+                lm_loss = F.cross_entropy(logits, pad([targets])[0], reduction="sum") / num_tokens
+                loss = loss + args.lm_loss_coef * lm_loss
+                lm_total += lm_loss.item()
         if backward:
             loss.backward()
         scores += rewards.tolist()
     return torch.tensor(sum(gather(scores), [])), sum(gather(lm_total))
+
+
+def length_of(pair: tuple) -> int:
+    return len(pair[0]) + sum(map(len, pair[1]))
 
 
 def pair_metrics(rewards: Tensor) -> Record:
@@ -496,15 +503,11 @@ def probe_gradient(model: Any, tokenizer: Any) -> Tensor:
     return autocast(False)(torch.autograd.grad)(loss, embedded)[0]
 
 
-def survives_bf16(probe: Callable) -> bool:
-    exact, rounded = probe(), autocast(cache_enabled=False)(probe)()
-    return bool(rounded.dist(exact) <= 0.07 * exact.norm())
-
-
 def guard_precision(model: Any, probe: Callable, verdicts: Record) -> None:  # since bf16 ruins Pythia
     delicate = [m for m in model.modules() if "Attention" in type(m).__name__ or m is model.get_output_embeddings()]
     for parts, modules in (("attention and output", delicate), ("all layers", model.modules())):
-        if not gather(RANK == 0 and verdicts.setdefault(parts, not survives_bf16(probe)))[0]:
+        exact, rounded = probe(), autocast(cache_enabled=False)(probe)()
+        if not gather(verdicts.setdefault(parts, not rounded.dist(exact) <= 0.07 * exact.norm()))[0]:
             break
         say(f"{model.name_or_path}: keeping {parts} in float32")
         model.kept_in_float32 = parts
@@ -550,17 +553,6 @@ def to_logits(model: Any, states: Tensor) -> Tensor:
     logits = model.get_output_embeddings()(states).float()
     cap = getattr(model.config.get_text_config(), "final_logit_softcapping", None)
     return cap * torch.tanh(logits / cap) if cap else logits
-
-
-def target_logprobs(model: Any, states: Tensor, targets: Tokens, temperature: float = 1, size: Any = None) -> Tensor:
-    def compute(states: Tensor, ids: Tensor) -> Tensor:  # [N]
-        logits = to_logits(model, states)[:, :size]
-        return -F.cross_entropy(logits if temperature == 1 else logits / temperature, ids, reduction="none")
-
-    [ids] = pad([targets])
-    if len(ids) * len(model.get_output_embeddings().weight) <= 2**26:
-        return compute(states, ids)
-    return torch.cat([checkpoint(compute, *x, use_reentrant=False) for x in zip(states.split(256), ids.split(256))])
 
 
 def classifier_class(name: str) -> Any:  # Gemma 4 has none of its own

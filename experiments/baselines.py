@@ -96,9 +96,10 @@ def bspo(args: Args) -> AdvantageStep:
     trained_with = rl.read_jsonl(Path(args.reward_model, "args.json"))
     require(trained_with and trained_with[0]["args"].get("lm_loss_coef"), "bspo needs train_rm.py --lm-loss-coef 0.01")
     behaviour = rl.load_policy(args.reward_model, tokenizer)
+    rl.try_sharing(behaviour, args.max_prompt_tokens + args.max_new_tokens)
     if rl.uses_bf16(args):
         rl.guard_precision(behaviour, partial(rl.probe_gradient, behaviour, tokenizer), {})
-    rl.try_sharing(rl.freeze(behaviour, args), args.max_prompt_tokens + args.max_new_tokens)
+    rl.freeze(behaviour, args)
 
     def lowest_logprobs(share: list[tuple[rl.Row, list[rl.Tokens]]]) -> list[list[float]]:
         lowest = []

@@ -108,7 +108,9 @@ def _check_policy_precision(model: Any) -> None:
     except (SystemExit, OSError, ValueError) as refusal:
         warnings.warn(f"whether bf16 suits this policy could not be checked ({refusal})", stacklevel=3)
         return
-    if not rl.survives_bf16(partial(rl.probe_gradient, policy, tokenizer)):
+    probe = partial(rl.probe_gradient, policy, tokenizer)
+    exact, rounded = probe(), rl.autocast()(probe)()
+    if not rounded.dist(exact) <= 0.07 * exact.norm():
         remedy = "set bf16=False, and mixed_precision: 'no' in accelerate's config"
         warnings.warn(f"bf16 ruins this policy's gradient, and TRL keeps no part in float32: {remedy}", stacklevel=3)
 

@@ -119,7 +119,7 @@ def test_the_sampler_draws_what_it_does_in_float32(world, biased, tmp_path):
 
 
 def test_ranks_that_measure_differently_make_one_choice(world, biased, tmp_path):
-    blind = "if stage.RANK == 1:\n    stage.survives_bf16 = lambda probe: True\n"
+    blind = "if stage.RANK == 1:\n    stage.probe_gradient = lambda *_: torch.ones(1)\n"
     report = "update = stage.Training.update\n"
     report += "stage.Training.update = lambda t, rate: (print(vars(t.model)['kept_in_float32']), update(t, rate))[1]"
     launched = world.patched("sft", tmp_path, blind + report, 2, model=biased, precision="bf16", max_steps=1)

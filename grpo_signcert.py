@@ -5,6 +5,7 @@
 The defaults are the paper's, but ε is taken within each group, as in its code.
 """
 
+import ast
 import asyncio
 import atexit
 import copy
@@ -43,7 +44,7 @@ import transformers as hf
 import tyro
 from huggingface_hub import snapshot_download
 from safetensors.torch import load_file, save_file
-from torch import Tensor, distributed as dist, nn
+from torch import Tensor, distributed as dist, nn, optim
 from torch.autograd.graph import save_on_cpu
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.utils.checkpoint import checkpoint
@@ -54,7 +55,8 @@ WORLD_SIZE = int(os.getenv("WORLD_SIZE", 1))
 ON_GPU = torch.cuda.is_available()
 DEVICE = torch.device(f"cuda:{os.getenv('LOCAL_RANK', 0)}" if ON_GPU else "cpu")
 SCRIPT = Path(__file__).resolve()
-LABEL = ":(?!.*/)"  # as in MODEL:LABEL
+SOURCES = {SCRIPT}
+LABEL = ":(?!.*/)"
 CHECKPOINTS = "checkpoint-" + 8 * "[0-9]"
 Tokens = list[int]
 Record = dict[str, Any]
@@ -65,7 +67,7 @@ progress_bar = partial(tqdm, disable=RANK > 0, miniters=1, mininterval=1 if sys.
 autocast = partial(torch.autocast, DEVICE.type, torch.bfloat16)
 hold_lock = cache(lambda path: filelock.FileLock(path, blocking=False).acquire())
 event_loop = cache(asyncio.new_event_loop)
-RULE = r"(.+\.py:\w+)(?::([-+]?\d*\.?\d+(?:e[-+]?\d\d?)?))?"  # FILE.py:FUNCTION:WEIGHT
+RULE = r"(.+\.py:\w+)(?::([-+]?\d*\.?\d+(?:e[-+]?\d\d?)?))?"
 
 
 @dataclass
@@ -91,7 +93,11 @@ class Args:
     prompts_per_step: int = 32  # B, over all ranks.
     group_size: int = 8  # K: completions per prompt.
     learning_rate: float = 1e-6  # Constant.
-    max_steps: int = 2000  # Rollouts, each followed by one update.
+    max_steps: int = 2000  # Rollouts.
+    update_epochs: int = 1  # Passes over each rollout.
+    num_minibatches: int = 1  # Updates in each pass.
+    clip_low: float = 0.2  # PPO's clip of the ratio, below 1.
+    clip_high: float = 0.2  # Above 1. DAPO takes 0.28.
     temperature: float = 1.0  # For sampling and for log-probabilities.
     max_new_tokens: int = 53  # The longest response, with its end token.
     missing_eos_penalty: float = 0.0  # Subtracted if a response is cut off.
@@ -153,9 +159,7 @@ class Row:
 
 
 @dataclass
-class Rollout:
-    """B prompts with K scored completions each. Every rank holds all of it."""
-
+class Rollout:  # B prompts with K scored completions each, whole on every rank
     rows: list[Row]
     completions: list[list[Tokens]]
     texts: list[list[str]]
@@ -163,8 +167,11 @@ class Rollout:
     rewards: Tensor  # [B, K]
     features: Tensor  # [B, K, D]
     metrics: Record
-    engine_logprobs: Any = None  # vLLM's, for each group's tokens
+    engine_logprobs: Any = None
     kl_weights: Tensor | None = None  # [B, K], under --target-kl
+    proxy_alone: Any = None  # [B, K], without the rules
+    old_logprobs: Any = None  # [B, K, T], before the first of several updates
+    state: Any = None  # a dict for your method, which a resume restores
 
 
 def main(args: Args, advantage_step: Any = None, make_training: Any = None, learn: Any = None) -> None:
@@ -173,6 +180,7 @@ def main(args: Args, advantage_step: Any = None, make_training: Any = None, lear
     start(args)
     own_step = advantage_step or learn
     check_flags(args, own_step)
+    require(not learn or len(minibatches(args, 0)) == 1, "this method makes one update per rollout")
     tokenizer = load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens)
     rows, held_out = gather(load_rows(args, tokenizer) if RANK == 0 else None)[0]
     proxy = load_reward(args.reward_model, args)
@@ -193,12 +201,15 @@ def main(args: Args, advantage_step: Any = None, make_training: Any = None, lear
     sampler = Sampler(args, policy, tokenizer)
     measure = partial(save_samples, args, sampler, proxy, reference, held_out[: args.sample_prompts])
     measure(training.step, is_due=not training.step)
+    kept_groups = args.output_dir / "rollouts.jsonl"
+    if RANK == 0:
+        write_jsonl(kept_groups, [x for x in read_jsonl(kept_groups) if x["step"] <= training.step])
 
     for step in training.steps(args.max_steps, args.keep_every):
         # 3. Sample K completions for each prompt, and score them.
         began = time.perf_counter()
         batch = batch_at(rows, step, args.prompts_per_step, args.seed)
-        rollout = roll_out(args, sampler, proxy, batch, step, draw=step)
+        rollout = replace(roll_out(args, sampler, proxy, batch, step, draw=step), state=training.state)
 
         # 4. Centre the rewards in each group. SignCert then shrinks these advantages.
         with timed(rollout.metrics, "advantage"):
@@ -209,25 +220,30 @@ def main(args: Args, advantage_step: Any = None, make_training: Any = None, lear
                 settings = args.quantile, args.eps, args.eps_scope, args.clamp
                 advantages = signcert_advantages(advantages, rollout.features, *settings)
 
-        # 5. Take the gradient of the loss, and update the policy.
+        # 5. Update the policy. Before several updates, note where it stands.
         if learn:
             metrics = learn(training, sampler, proxy, reference, rollout)
+            update(training, metrics)
         else:
             step_args = aim_at_target(args, training.history, rollout, advantages)
-            logprobs, kl = policy_pass(step_args, sampler, reference, rollout, advantages)
-            metrics = describe(args, rollout, advantages, logprobs, kl)
-        with timed(metrics, "update"):
-            metrics["grad_norm"] = training.update(args.learning_rate)
+            parts = minibatches(args, step)
+            before = policy_pass(args, sampler, reference, rollout) if len(parts) > 1 else None
+            for part in parts:
+                latest = policy_pass(step_args, sampler, reference, rollout, advantages, part)
+                update(training, rollout.metrics)
+            metrics = describe(args, rollout, advantages, *before or latest)
 
         # 6. Log, and now and then sample the held-out prompts.
         training.log(metrics | {"time_step": time.perf_counter() - began})
-        warn_of_no_learning(training.history[-10:])
+        if RANK == 0:
+            write_jsonl(kept_groups, [group_record(rollout, step % len(batch), step)], append=True)
         is_kept = args.keep_every and step % args.keep_every == 0
         if is_kept or step % args.sample_every == 0:
             figures = measure(step, True)
         if is_kept and RANK == 0:
             training.save_model(tokenizer, args.output_dir / f"step-{step}", figures)
     training.finish(tokenizer, {"training_prompts": len(rows)}, **measure(training.step, True))
+    say(f"a response: {read_jsonl(args.output_dir / 'samples.jsonl')[-1]['responses'][0]!r}" if held_out else "")
 
 
 def train(args: Args, learn: Callable, make_training: Any = None) -> None:
@@ -253,14 +269,13 @@ def to_row(record: Record) -> Row:
 def check_flags(args: Args, own_step: Any) -> None:
     require(args.group_size > 1 or own_step, "--group-size must be 2 or more")
     require(args.quantile <= 1, "--quantile must be 1 or less")
+    require(args.num_minibatches <= args.prompts_per_step, "too many minibatches")
     require(args.temperature > 0 and args.target_kl != 0, "--temperature and --target-kl must be above 0")
     needs_head = args.method == "signcert" and not own_step
-    require(not (needs_head and ".py" in args.reward_model), "a function has no head to certify; pass --method drgrpo")
+    require(not (needs_head and ".py" in args.reward_model), "a function has no head; pass --method drgrpo")
     require(args.reward_model != "runs/rm" or os.path.exists("runs/rm"), "run train_rm.py first")
-    require(sys.argv.count("--extra-reward") < 2, "pass --extra-reward once, with all the rules after it")
-    if sys.argv.count("--reward-model") > 1:
-        say("warning: only the last --reward-model counts; --extra-reward adds others")
-    if own_step and args.method in ("signcert", "drgrpo"):  # so that the run is not taken for ours
+    require(sys.argv.count("--extra-reward") < 2, "list all rules after one --extra-reward")
+    if own_step and args.method in ("signcert", "drgrpo"):
         vars(args)["own_method"] = getattr(own_step, "__name__", type(own_step).__name__)
 
 
@@ -273,23 +288,23 @@ def load_reward(source: str, args: Args) -> Any:
 @cache
 def load_rule(rule: str) -> tuple[str, Callable, float]:
     parts: Any = re.fullmatch(RULE, rule)
-    require(parts, f"--extra-reward {rule} must be FILE.py:FUNCTION, or that and :WEIGHT")
+    require(parts, f"{rule} must be FILE.py:FUNCTION[:WEIGHT]")
     return parts[1], load_function(parts[1]), float(parts[2] or 1)
 
 
-def open_run(args: Args, rows: list[Row], own_step: Any) -> Record:
+def open_run(args: Args, rows: list, own_step: Any) -> Record:
     sources = {"policy": args.policy, "reward_model": args.reward_model}
     sources |= {f"extra_reward #{at}": load_rule(rule)[0] for at, rule in enumerate(args.extra_reward, 1)}
     script = Path(getattr(getattr(own_step, "func", own_step), "__globals__", {}).get("__file__", ""))
     if script.is_file() and script.parent.name != "experiments":
         sources["own_method"] = f"{script}:"
-    results = ["config.json", "provenance.json", "metrics.jsonl", "summary.json", "samples.jsonl"]
+    results = ["config.json", "metrics.jsonl", "summary.json", "samples.jsonl", "rollouts.jsonl"]
     results += saved_files(args.output_dir)
     for folder in matching(args.output_dir, "step-[0-9]*"):
         if folder.resolve() == Path(args.policy).resolve():
             require(not args.keep_every, f"--keep-every might replace {folder}, which is an input")
         elif args.overwrite:
-            results += [f"{folder.name}/{name}" for name in ["provenance.json", *saved_files(folder)]]
+            results += [f"{folder.name}/{name}" for name in saved_files(folder)]
     inputs = {name: fingerprint(source) for name, source in sources.items()}
     return open_output(args, (row.prompt for row in rows), inputs, results, CHECKPOINTS)
 
@@ -300,9 +315,9 @@ def frozen_copy(args: Args, policy: Any) -> Any:
     return twin.requires_grad_(False) if args.lora_rank else freeze(twin, args)
 
 
-def roll_out(args: Args, sampler: Any, proxy: Any, rows: list[Row], step: int, draw: int) -> Rollout:
+def roll_out(args: Args, sampler: Any, proxy: Any, rows: list, step: int, draw: int) -> Rollout:
     metrics: Record = {}
-    rows = sorted(rows, key=lambda row: len(row.prompt_ids))  # so the ranks get even loads
+    rows = sorted(rows, key=lambda row: len(row.prompt_ids))
     with timed(metrics, "sample"):
         samples = map_ranks(sampler, [(row, stable_hash(args.seed, draw, at)) for at, row in enumerate(rows)])
     completions = [group for group, _ in samples]
@@ -310,20 +325,20 @@ def roll_out(args: Args, sampler: Any, proxy: Any, rows: list[Row], step: int, d
     with timed(metrics, "reward"):
         texts = [[sampler.text(ids, row.prompt) for ids in group] for row, group in zip(rows, completions)]
         groups = [{**vars(row), "responses": texts[at], "ids": completions[at]} for at, row in enumerate(rows)]
-        rewards, features = score(args, proxy, groups, step, metrics)
-    rewards = fill_unscored(rewards - args.missing_eos_penalty * ~finished)
+        *scores, features = score(args, proxy, groups, step, metrics)
+    rewards, alone = (fill_unscored(x - args.missing_eos_penalty * ~finished) for x in scores)
     require(rewards.isfinite().all(), f"a reward is not finite at step {step}")
     engine_logprobs = [logprobs for _, logprobs in samples] if sampler.engine else None
-    return Rollout(rows, completions, texts, finished, rewards, features, metrics, engine_logprobs)
+    return Rollout(rows, completions, texts, finished, rewards, features, metrics, engine_logprobs, None, alone)
 
 
-def score(args: Args, proxy: Any, groups: list, step: int, metrics: Record) -> tuple[Tensor, Tensor]:
-    """Rewards [B, K] and features [B, K, D]. Rules do not depend on the head, so the certificate stays exact."""
+def score(args: Args, proxy: Any, groups: list, step: int, metrics: Record) -> tuple:
+    """Rewards [B, K] with and without the rules, and features [B, K, D]."""
 
     def log_metric(name: str, value: float) -> None:
         metrics.setdefault("logged", {})[name] = value
 
-    def call(function: Callable, share: list) -> list:  # with what TRL offers
+    def call(function: Callable, share: list) -> list:
         state = SimpleNamespace(global_step=max(step - 1, 0), max_steps=args.max_steps)
         extras = {"trainer_state": state, "log_metric": log_metric, "log_extra": lambda *_: None}
         ids = [ids for group in share for ids in group["ids"]]
@@ -332,7 +347,7 @@ def score(args: Args, proxy: Any, groups: list, step: int, metrics: Record) -> t
     if hasattr(proxy, "head"):
         scored = map_ranks(proxy, [(group["prompt"], group["responses"]) for group in groups])
         rewards, features = map(torch.stack, zip(*scored))
-        rewards = rewards.nan_to_num(math.inf, math.inf, math.inf)  # so that it is refused
+        rewards = rewards.nan_to_num(math.inf, math.inf, math.inf)
         for name in ("prompts_shortened", "responses_cut"):
             metrics[f"proxy_{name}"] = sum(gather(proxy.counts.pop(name, 0)))
     else:
@@ -341,13 +356,15 @@ def score(args: Args, proxy: Any, groups: list, step: int, metrics: Record) -> t
     parts = {"reward_of_proxy": rewards}
     for at, (source, function, weight) in enumerate(map(load_rule, args.extra_reward), 1):
         scores = torch.tensor(map_ranks(partial(call, function), groups))
-        parts[f"reward_of_{at}_{source.rpartition(':')[2]}"] = weight * scores
+        name = f"{at}_{source.rpartition(':')[2]}"
+        parts[f"reward_of_{name}"], metrics[f"score_of_{name}"] = weight * scores, fill_unscored(scores).mean()
     if args.extra_reward:
         metrics |= {name: fill_unscored(part).mean() for name, part in parts.items()}
     unscored = torch.stack([*parts.values()]).isnan()
     if unscored.any():
         metrics["unscored"] = unscored.sum()
-    return torch.stack([*map(fill_unscored, parts.values())]).sum(0).masked_fill(unscored.all(0), math.nan), features
+    total = torch.stack([*map(fill_unscored, parts.values())]).sum(0)
+    return total.masked_fill(unscored.all(0), math.nan), rewards, features
 
 
 def fill_unscored(rewards: Tensor) -> Tensor:
@@ -355,14 +372,12 @@ def fill_unscored(rewards: Tensor) -> Tensor:
     return torch.where(rewards.isnan(), rewards.nanmean(1, keepdim=True).nan_to_num(posinf=math.inf), rewards)
 
 
-def group_advantages(rewards: Tensor) -> Tensor:
-    """Dr.GRPO: rewards [B, K] less their group's mean, not divided by its spread."""
+def group_advantages(rewards: Tensor) -> Tensor:  # Dr.GRPO's: not divided by their spread
     advantages = (rewards.double() - rewards.double().mean(1, keepdim=True)).float()
     return advantages * (advantages.abs() > 1e-5)  # a flat group gives exactly zero
 
 
-def aim_at_target(args: Any, history: list, rollout: Rollout, advantages: Tensor) -> Any:
-    """This step's flags, with the β that --target-kl needs."""
+def aim_at_target(args: Any, history: list, rollout: Rollout, advantages: Tensor) -> Any:  # gives the step's flags
     if not args.target_kl:
         return args
     length = fmean(len(ids) for group in rollout.completions for ids in group)
@@ -375,35 +390,45 @@ def aim_at_target(args: Any, history: list, rollout: Rollout, advantages: Tensor
     first_size = latest.get("first_size", sizes.mean().item() * first["length"] / length)
     rollout.kl_weights = (first_size / sizes.clamp(min=1e-9)).clamp(1, 8)
     spent = 0.0
-    for earlier in history:  # a moving average
+    for earlier in history:
         spent = (spent + earlier["charged_kl" if "charged_kl" in earlier else "kl"]) / 2
 
-    # For Gaussian rewards with spread σ, the best policy at β has KL = σ² / 2β². A miss scales β, up to ninefold.
+    # For Gaussian rewards with spread σ, the best policy at β has KL = σ² / 2β².
     ideal = advantages.square().mean().sqrt().item() / math.sqrt(2 * budget)
     kl_coef = ideal * min(max(spent, 0) / budget, 3) ** 2
     rollout.metrics.update(kl_coef=kl_coef, kl_budget=budget, first_size=first_size)
     return replace(args, kl_coef=kl_coef, kl_in="reward")
 
 
-def policy_pass(args: Args, sampler: Any, reference: Any, rollout: Rollout, advantages: Any = None) -> Any:
-    """Each completion's log-probability and KL, both [B, K]. Given advantages, also this rank's gradient."""
+def minibatches(args: Args, step: int) -> list:  # the groups of each update
+    rng = np.random.default_rng([args.seed, step])
+    orders = [rng.permutation(args.prompts_per_step) for _ in range(args.update_epochs)]
+    return [sorted(x.tolist()) for order in orders for x in np.array_split(order, args.num_minibatches)]
+
+
+def policy_pass(args: Args, sampler: Any, reference: Any, rollout: Any, advantages: Any = None, part: Any = ()) -> Any:
+    """Each completion's log-probability and KL [B, K]. Given advantages, also this rank's gradient."""
+    part = part or range(len(rollout.rows))
     sums = torch.zeros(2, *rollout.rewards.shape)
-    for batch in batches([*range(RANK, len(rollout.rows), WORLD_SIZE)], args.micro_batch_size):
+    if advantages is None and args.update_epochs * args.num_minibatches > 1:
+        rollout.old_logprobs = torch.zeros(*sums.shape[1:], args.max_new_tokens, device=DEVICE)
+    for batch in batches([at for at in part if at % WORLD_SIZE == RANK], args.micro_batch_size):
         inputs = args, [rollout.rows[at] for at in batch], [rollout.completions[at] for at in batch], sampler.size
         with timed(rollout.metrics, "reference"), torch.no_grad():
             anchor = response_logprobs(reference, *inputs) if reference else None
         with timed(rollout.metrics, "policy"), torch.set_grad_enabled(advantages is not None):
             logprobs = response_logprobs(sampler.policy, *inputs)  # [b, K, T]
-            anchor = logprobs.detach() if anchor is None else anchor
             if advantages is not None:
                 loss = policy_loss(args, rollout, batch, logprobs, anchor, advantages[batch, :, None].to(DEVICE))
-                (loss / (advantages.numel() * args.max_new_tokens)).backward()  # a constant, as in Dr.GRPO
+                (loss / (advantages[part].numel() * args.max_new_tokens)).backward()  # a constant, as in Dr.GRPO
+            elif rollout.old_logprobs is not None:
+                rollout.old_logprobs[batch, :, : logprobs.shape[2]] = logprobs
         sums[0, batch] = logprobs.detach().sum(-1).cpu()
-        sums[1, batch] = (logprobs.detach() - anchor).sum(-1).cpu()
+        sums[1, batch] = (logprobs.detach() - anchor).sum(-1).cpu() if anchor is not None else 0
     return torch.stack(gather(sums)).sum(0).unbind()
 
 
-def response_logprobs(model: Any, args: Args, rows: list[Row], groups: list, size: Any = None) -> Tensor:
+def response_logprobs(model: Any, args: Args, rows: list, groups: list, size: Any = None) -> Tensor:
     """log π of each response's tokens, [b, K, T], with zeros after its end."""
     sequences = [[[*row.prompt_ids, *ids[:-1]] for ids in group] for row, group in zip(rows, groups)]
     responses: list = sum(groups, [])
@@ -418,30 +443,39 @@ def spread(values: Tensor, groups: list) -> Tensor:  # [N] -> [b, K, T]
     return values.new_zeros(mask.shape).masked_scatter(mask, values)
 
 
-def policy_loss(args: Args, rollout: Rollout, batch: list, logprobs: Tensor, anchor: Tensor, advantages: Any) -> Any:
-    """A sum over tokens [b, K, T]."""
-    x = (anchor - logprobs).clamp(max=20)  # or exp would overflow
-    penalty = args.kl_coef * (x.exp() - x - 1).sum() if args.kl_in == "loss" else 0
-    if args.kl_in == "reward":  # after SignCert, since the KL does not depend on the proxy
-        kl = (logprobs.detach() - anchor).sum(-1)
-        if rollout.kl_weights is not None:
-            kl = kl * rollout.kl_weights[batch].to(DEVICE)
+def policy_loss(args: Args, rollout: Rollout, batch: list, logprobs: Tensor, anchor: Any, advantages: Any) -> Any:
+    """PPO's clipped loss and the KL penalty, summed over tokens [b, K, T]."""
+    old = logprobs.detach() if rollout.old_logprobs is None else rollout.old_logprobs[batch, :, : logprobs.shape[2]]
+    penalty = 0
+    if anchor is not None and args.kl_in == "loss":
+        x = (anchor - logprobs).clamp(max=20)  # or exp would overflow
+        penalty = args.kl_coef * (x.exp() - x - 1).sum()
+    elif anchor is not None:  # after SignCert, since the KL does not depend on the proxy
+        kl = (old - anchor).sum(-1) * (1 if rollout.kl_weights is None else rollout.kl_weights[batch].to(DEVICE))
         advantages = advantages - args.kl_coef * (kl - kl.mean(1, keepdim=True))[..., None]
-    return penalty - (importance_weights(logprobs, rollout, batch) * advantages * logprobs).sum()
+    ratio = (logprobs - old).clamp(max=20).exp()
+    plain, clipped = ratio * advantages, ratio.clamp(1 - args.clip_low, 1 + args.clip_high) * advantages
+    rollout.metrics["clipped"] = rollout.metrics.get("clipped", 0) + (clipped < plain).sum().item()
+    return penalty - (importance_weights(old, rollout, batch) * plain.minimum(clipped)).sum()
 
 
-def importance_weights(logprobs: Tensor, rollout: Rollout, batch: list[int]) -> Any:
-    """π / π_engine [b, K, T], which corrects for vLLM's rounding."""
+def importance_weights(old: Tensor, rollout: Rollout, batch: list) -> Any:
+    """π_old / π_engine [b, K, T], which corrects for vLLM's rounding."""
     if rollout.engine_logprobs is None:
         return 1
     theirs = torch.tensor([value for at in batch for value in rollout.engine_logprobs[at]], device=DEVICE)
-    gaps = logprobs.detach() - spread(theirs, [rollout.completions[at] for at in batch])
-    rollout.metrics.setdefault("gaps", {})[batch[0]] = gaps.abs().sum().item(), (gaps.exp() > 3).sum().item()
+    gaps = old - spread(theirs, [rollout.completions[at] for at in batch])
+    totals = torch.stack([gaps.abs(), gaps.exp() > 3], -1).sum((1, 2))
+    rollout.metrics.setdefault("gaps", {}).update(zip(batch, totals.tolist()))
     return gaps.exp().clamp(max=3)
 
 
+def update(training: Any, metrics: Record) -> None:
+    with timed(metrics, "update"):
+        metrics.setdefault("grad_norm", training.update(training.args.learning_rate))
+
+
 def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor, kl: Tensor) -> Record:
-    """The metrics of docs/reference.md."""
     nominal = group_advantages(rollout.rewards)
     num_tokens = sum(len(ids) for group in rollout.completions for ids in group)
     metrics: Record = {"reward": rollout.rewards.mean()}
@@ -464,6 +498,7 @@ def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor,
         limit = (0.5 if uses_bf16(args) else 0.02) / min(args.temperature, 1)
         require(gap < limit, f"vLLM is {gap:.3f} nats a token from the policy; use --engine torch")
         metrics.update(logprob_gap=gap, weights_cut=cut)
+    metrics["clipped"] = sum(gather(rollout.metrics.pop("clipped", 0))) / (num_tokens * args.update_epochs)
     logged = rollout.metrics.pop("logged", {})
     metrics |= rollout.metrics
     for name, value in logged.items():  # by a reward function
@@ -471,32 +506,31 @@ def describe(args: Args, rollout: Rollout, advantages: Tensor, logprobs: Tensor,
     return {name: float(value) for name, value in metrics.items()}
 
 
-def warn_of_no_learning(recent: list) -> None:
-    if len(recent) == 10 and all(metrics.get("flat_groups") == 1 for metrics in recent):
-        say_once("warning: for ten steps each group's rewards were all equal, so there is no advantage")
-    if len(recent) == 10 and fmean(metrics.get("signal_kept", 1) for metrics in recent) < 0.05:
-        say_once("warning: signal_kept has averaged under 5% for ten steps, so the policy learns little")
-
-
 def save_samples(args: Args, sampler: Any, proxy: Any, reference: Any, rows: list, step: int, is_due: bool) -> Record:
-    """Let samples.jsonl end at this step, for eval.py to score. Returns its means."""
+    """Let samples.jsonl end at this step, and give its means."""
     path = args.output_dir / "samples.jsonl"
     saved = gather(read_jsonl(path) if RANK == 0 else None)[0]
-    saved = [sample for sample in saved if step and sample["step"] <= step]  # later steps will run again
+    saved = [sample for sample in saved if step and sample["step"] <= step]
     if rows and is_due and all(sample["step"] < step for sample in saved):
         rollout = roll_out(args, sampler, proxy, rows, step, draw=0)  # the same draw smooths the curves
         kl = policy_pass(args, sampler, reference, rollout)[1].tolist() if reference else [None] * len(rows)
-        radius = certified_radius(group_advantages(rollout.rewards), rollout.features)
-        for at, row in enumerate(rollout.rows):
-            sample: Record = {"step": step, "prompt": row.prompt, "reference": (*row.responses, None)[0]}
-            sample.update(columns=row.columns, responses=rollout.texts[at], finished=rollout.finished[at].tolist())
-            sample.update(lengths=[*map(len, rollout.completions[at])], proxy_rewards=rollout.rewards[at].tolist())
-            saved.append(sample | {"radius": radius[at].tolist() if rollout.features.numel() else None, "kl": kl[at]})
+        radius = certified_radius(group_advantages(rollout.rewards), rollout.features).tolist()
+        for at in range(len(rows)):
+            saved.append(group_record(rollout, at, step))
+            saved[-1].update(radius=radius[at] if rollout.features.numel() else None, kl=kl[at])
     if RANK == 0 and rows:
         write_jsonl(path, saved)
     wanted = {"initial_reward": ("proxy_rewards", 0), "reward": ("proxy_rewards", step), "kl": ("kl", step)}
     values = {name: [x for s in saved if s["step"] == at for x in s[key] or []] for name, (key, at) in wanted.items()}
     return {name: fmean(found) for name, found in values.items() if found}
+
+
+def group_record(rollout: Rollout, at: int, step: int) -> Record:
+    row = rollout.rows[at]
+    record = {"step": step, "prompt": row.prompt, "reference": (*row.responses, None)[0], "columns": row.columns}
+    record.update(responses=rollout.texts[at], lengths=[*map(len, rollout.completions[at])])
+    scores = {"finished": rollout.finished, "proxy_rewards": rollout.rewards, "proxy_alone": rollout.proxy_alone}
+    return record | {name: x[at].tolist() for name, x in scores.items()}
 
 
 @contextmanager
@@ -564,7 +598,6 @@ def try_sharing(model: Any, length: int) -> None:
 
 
 def final_states(model: Any, groups: list, counts: Iterable[int]) -> Tensor:
-    """The last hidden states of the final counts[i] tokens of each sequence i: [N, D]."""
     rows: list = sum(groups, [])
     longest = max(map(len, rows))
     if longest <= model.shares_up_to:
@@ -607,18 +640,16 @@ def group_states(model: Any, groups: list) -> tuple[Tensor, list[Tokens]]:
     return model.base_model(**inputs, use_cache=False, attend=attend)[0][0], places
 
 
-class Sampler:
-    """For each (row, seed): K completions, and vLLM's log-probabilities of their tokens."""
-
+class Sampler:  # for each (row, seed): K completions, and vLLM's log-probabilities
     def __init__(self, args: Args, policy: Any, tokenizer: Any) -> None:
         self.args, self.policy, self.tokenizer = args, policy, tokenizer
         self.stop_ids = policy.generation_config.eos_token_id
         config = copy.deepcopy(policy.config.get_text_config())
-        self.size = min(len(tokenizer), config.vocab_size)  # spare rows have no token
+        self.size = min(len(tokenizer), config.vocab_size)
         kept = getattr(policy, "kept_in_float32", "") if uses_bf16(args) else "all layers"
         dtype = {"": "bfloat16", "all layers": "float32"}.get(kept, "float16")
         config.architectures = [hf.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)].__name__]
-        self.folder = TemporaryDirectory()  # the engine has the text model alone
+        self.folder = TemporaryDirectory()
         config.save_pretrained(self.folder.name)
         overrides = {"tie_word_embeddings": False, "vocab_size": self.size}  # a tied head reloads wrongly
         self.engine = start_vllm(args, policy, self.folder.name, dtype, overrides, load_format="dummy")
@@ -703,14 +734,14 @@ class Sampler:
         return [[token for token in ids if token >= 0] for ids in tokens.tolist()]
 
 
-class Classifier:  # a reward model
+class Classifier:
     def __init__(self, source: str, args: Any, kind: Any = hf.AutoModelForSequenceClassification) -> None:
         name, label, *_ = re.split(LABEL, source + ":")
         self.model = load_model(kind, name, "auto" if uses_bf16(args) else "float32")
         unused = [key for key in self.model.report["unexpected_keys"] if not re.search("head|_out|pool|ias$", key)]
         require(not unused, f"{name} would be scored without {unused[:3]}")
         config = self.model.config
-        self.rules = getattr(config, "reward_rules", 1) if hasattr(config, "reward_mean") else None  # if ours
+        self.rules = getattr(config, "reward_rules", 1) if hasattr(config, "reward_mean") else None
         self.tokenizer = load_tokenizer(name) if self.rules in (None, 5) else load_tokenizer(name, 1, "(?!)")
         self.head: Any = [m for m in self.model.modules() if isinstance(m, nn.Linear)][-1]
         self.is_decoder = hasattr(self.model, "score")
@@ -721,7 +752,7 @@ class Classifier:  # a reward model
         rivals = 0 if config.problem_type in ("regression", "multi_label_classification") else -1
         self.mix = torch.tensor([1.0 if label in (other, "") else rivals / (len(labels) - 1) for other in labels])
 
-    def encode_chat(self, chat: list, reply: str | None = None) -> Tokens:
+    def encode_chat(self, chat: list, reply: Any = None) -> Tokens:
         fence = partial(self.tokenizer.markers.sub, "\0\\1\0")  # or a text could forge a turn
         turns = [turn | {"content": fence(turn["content"].replace("\0", "\ufffd"))} for turn in chat]
         first, *rest = render_chat(self.tokenizer, turns, reply and fence(reply.replace("\0", "\ufffd"))).split("\0")
@@ -749,8 +780,8 @@ class Classifier:  # a reward model
             rest = ids[len(start) : [*ids, end].index(end, len(start))]
         return {"input_ids": [*start, *rest, end]}
 
-    def encode_group(self, prompt: Prompt, replies: list[str]) -> list:
-        def longest(texts: list[str], prompt: Prompt) -> Tokens:
+    def encode_group(self, prompt: Prompt, replies: list) -> list:
+        def longest(texts: list, prompt: Prompt) -> Tokens:
             return max((self.encode(prompt, text)["input_ids"] for text in texts), key=len)
 
         floor, _ = shorten(prompt, partial(longest, [""]), self.context // 4)
@@ -762,7 +793,7 @@ class Classifier:  # a reward model
         self.counts.update(prompts_shortened=int(fitted != prompt), responses_cut=sum(map(str.__ne__, kept, replies)))
         return [self.encode(fitted, text) for text in kept]
 
-    def features(self, texts: list) -> Tensor:  # h [N, D]
+    def features(self, texts: list) -> Tensor:
         inputs = {key: pad(text[key] for text in texts) for key in texts[0]}
         inputs["attention_mask"] = pad([1] * len(text["input_ids"]) for text in texts)
         if self.is_decoder:
@@ -784,7 +815,7 @@ class RewardModel(Classifier):  # the proxy: weight · h + bias
         self.args = args
         super().__init__(source, args, classifier_class(re.split(LABEL, source)[0]))
         model = self.model.to(DEVICE)
-        if model.num_parameters() < 4e9 and not hasattr(model, "hf_quantizer"):  # a larger one stays as it is stored
+        if model.num_parameters() < 4e9 and not hasattr(model, "hf_quantizer"):
             model.float()
         model.shares_up_to = 0
         if self.is_decoder:
@@ -807,7 +838,6 @@ class RewardModel(Classifier):  # the proxy: weight · h + bias
 
     @torch.no_grad()
     def __call__(self, items: list[tuple[Prompt, list[str]]]) -> list[tuple[Tensor, Tensor]]:
-        """Each prompt's rewards [K] and features [K, D]."""
         results = []
         pad_id = self.model.config.get_text_config().pad_token_id
         for batch in batches(items, self.args.micro_batch_size):
@@ -822,7 +852,7 @@ class RewardModel(Classifier):  # the proxy: weight · h + bias
         return results
 
 
-# ---- Basics ----
+# ---- Helpers
 def launch(main: Callable, kind: Any, description: Any) -> None:
     signal.signal(signal.SIGINT, lambda *_: os._exit(130))
     sys.stdout.reconfigure(line_buffering=True, errors="replace")
@@ -850,7 +880,7 @@ def start(args: Any) -> None:
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
 
 
-def require(condition: object, message: str) -> None:
+def require(condition: Any, message: str) -> None:
     if not condition:
         sys.exit(f"error: {message}")
 
@@ -886,7 +916,7 @@ def write_jsonl(path: Path, records: Iterable, append: bool = False) -> None:
     target.replace(path)
 
 
-# ---- Data ----
+# ---- Data
 def load_rows(args: Any, tokenizer: Any, num_responses: int = 0, encode: Any = None) -> list:
     try:
         require(not args.convert, "--convert")
@@ -904,9 +934,8 @@ def load_rows(args: Any, tokenizer: Any, num_responses: int = 0, encode: Any = N
         request = json.dumps([SCRIPT, vars(args), tokenizer.name_or_path, num_responses], default=str)
         answer = subprocess.run([sys.executable, tool, "--for-stage", request], stdout=subprocess.PIPE).stdout
         splits = [[Row(*row) for row in rows] for rows in pickle.loads(answer or sys.exit(1))]
-    rows = splits[0]
-    say(f"shortened {sum(row.prompt != row.columns['full_prompt'] for row in rows)} of {len(rows)} prompts")
-    say(f"running on {DEVICE}\nfirst prompt: {tokenizer.decode([*rows[0].prompt_ids])!r}")
+    say(f"shortened {sum(row.prompt != row.columns['full_prompt'] for row in splits[0])} prompts")
+    say(f"running on {DEVICE}\nfirst prompt: {tokenizer.decode([*splits[0][0].prompt_ids])!r}")
     return splits
 
 
@@ -933,7 +962,7 @@ def read_splits(args: Any, tokenizer: Any) -> list:
     return [rows[name][: vars(args).get("num_prompts")] for name in (args.split, "validation")]
 
 
-def read_rows(records: Any, tokenizer: Any) -> Iterator[Row]:
+def read_rows(records: Any, tokenizer: Any) -> Iterator:
     hard = "system.*|history|context|input|tools|chat.temp.*|conversations?|source_columns|.+(response|chosen)"
     marks = rf"""(?s)^(\s*\[\s*{{.*["'](role|from)["']|\[INST\] |<\S*assistant)|{tokenizer.markers.pattern}"""
     blank = dict.fromkeys(name for record in records for name in record)
@@ -953,7 +982,7 @@ def read_rows(records: Any, tokenizer: Any) -> Iterator[Row]:
             yield row
 
 
-# ---- Tokens ----
+# ---- Tokens
 def load_tokenizer(name: str, num_tokens: int = 1, in_replies: str = "(?i)think|thought|reason|answer") -> Any:
     config = hf.AutoConfig.from_pretrained(name, trust_remote_code=False).get_text_config()
     tokenizer = hf.AutoTokenizer.from_pretrained(name)
@@ -976,7 +1005,7 @@ def as_chat(text: Prompt, role: str = "user") -> list:
     return [{"role": role, "content": text}] if isinstance(text, str) else text
 
 
-def render_chat(tokenizer: Any, chat: list, reply: str | None = None) -> str:
+def render_chat(tokenizer: Any, chat: list, reply: Any = None) -> str:
     options = {"add_generation_prompt": reply is None, **chat[-1].get("chat_template_kwargs", {})}
     turns = chat if reply is None else chat + as_chat(reply, "assistant")
     text = tokenizer.apply_chat_template(turns, chat[-1].get("tools"), tokenize=False, **options)
@@ -998,7 +1027,7 @@ def encode_piece(tokenizer: Any, text: str, is_literal: object) -> Tokens:
 
 
 def decode_reply(tokenizer: Any, prompt: Prompt, ids: Tokens) -> str:
-    lead = tokenizer.encode("a", add_special_tokens=False)  # or SentencePiece drops a space
+    lead = tokenizer.encode("a", add_special_tokens=False)
     text = tokenizer.decode(lead + ids, clean_up_tokenization_spaces=False)[1:]
     return text if isinstance(prompt, str) else text.removeprefix(tokenizer.opening).removesuffix(tokenizer.closing)
 
@@ -1006,7 +1035,7 @@ def decode_reply(tokenizer: Any, prompt: Prompt, ids: Tokens) -> str:
 def shorten(prompt: Prompt, encode: Callable, limit: int) -> tuple:
     while len(ids := encode(prompt)) > limit:
         sizes = [len(turn["content"]) for turn in as_chat(prompt)]
-        size = max(max(sizes) - math.ceil(sum(sizes) * (1 - limit / len(ids))), max(sizes) // 2)
+        size = max(max(sizes) - int(np.ceil(sum(sizes) * (1 - limit / len(ids)))), max(sizes) // 2)
         chat = [turn | {"content": cut(turn["content"], size)} for turn in as_chat(prompt)]
         if chat == as_chat(prompt):
             break
@@ -1024,7 +1053,7 @@ def cut(text: str, size: int) -> str:
     return (body[:end].rstrip() if end > 0 else body) + cue
 
 
-# ---- Models ----
+# ---- Models
 def pad(rows: Iterable, value: int = 0, side: str = "right") -> Tensor:
     return nn.utils.rnn.pad_sequence([torch.tensor(x).long() for x in rows], True, value, side).to(DEVICE)
 
@@ -1034,7 +1063,7 @@ def uses_bf16(args: Any) -> bool:
 
 
 def load_model(kind: Any, name: str, dtype: Any = "float32", new: str = "", **options: Any) -> Any:
-    require(not Path(name, "adapter_config.json").exists(), f"merge the LoRA adapter in {name}, or move it")
+    require(not Path(name, "adapter_config.json").exists(), f"merge or move the adapter in {name}")
     options.update(trust_remote_code=False, ignore_mismatched_sizes=True, output_loading_info=True)
     model, model.report = kind.from_pretrained(name, dtype=dtype, **options)
     missing = {*model.report["missing_keys"], *model.report["mismatched_keys"]} - {new}
@@ -1077,7 +1106,7 @@ def in_float32(module: Any, *inputs: Any, **options: Any) -> Any:
     return autocast(False)(type(module).forward)(module, *wide, **options)
 
 
-def freeze(model: Any, args: Any) -> Any:  # and halve its memory
+def freeze(model: Any, args: Any) -> Any:  # in bf16 where autocast would cast
     wide = {part for m in model.modules() if "forward" in vars(m) for part in m.modules()}
     for m in {*model.modules()} - wide:
         if uses_bf16(args) and isinstance(m, nn.Linear | hf.Conv1D):
@@ -1090,7 +1119,7 @@ def add_lora(model: Any, args: Any) -> None:
     model.get_exact = {name: w.data.cpu() for name, w in rounded if RANK == 0 and uses_bf16(args)}.get
     layers = {m for m in freeze(model, args).base_model.modules() if type(m) in (nn.Linear, hf.Conv1D)}
     names = [name for name, m in model.named_modules() if m in layers and not re.search("mamba|vis|audio", name)]
-    say(f"LoRA trains {sorted({name.split('.')[-1] for name in names})}, and no experts")
+    say(f"LoRA trains {len(names)} layers, and no experts")
     peft = import_module("peft")
     torch.manual_seed(args.seed)
     peft.get_peft_model(model, peft.LoraConfig(r=args.lora_rank, lora_alpha=32, target_modules=names))
@@ -1113,7 +1142,7 @@ def to_logits(model: Any, states: Tensor) -> Tensor:
 
 
 def target_logprobs(model: Any, states: Tensor, targets: Tokens, temperature: float = 1, size: Any = None) -> Tensor:
-    def compute(states: Tensor, ids: Tensor) -> Tensor:  # [N]
+    def compute(states: Tensor, ids: Tensor) -> Tensor:
         logits = to_logits(model, states)[:, :size]
         return -F.cross_entropy(logits if temperature == 1 else logits / temperature, ids, reduction="none")
 
@@ -1131,7 +1160,7 @@ def classifier_class(name: str) -> Any:  # Gemma 4 has none of its own
     return type("GenericClassifier", bases, {"config_class": kind})
 
 
-# ---- Sampling ----
+# ---- Sampling
 def start_vllm(args: Any, policy: Any, source: str, dtype: str, overrides: Record, **options: Any) -> Any:
     can_serve = ON_GPU and util.find_spec("vllm") and args.temperature <= 2
     if args.engine == "torch" or (args.engine == "auto" and not can_serve):
@@ -1161,12 +1190,12 @@ def sample_vllm(args: Any, engine: Any, requests: list, **options: Any) -> list:
     return samples
 
 
-def sample_torch(args: Any, policy: Any, size: int, requests: list, n: int) -> list[Tokens]:
+def sample_torch(args: Any, policy: Any, size: int, requests: list, n: int) -> list:
     draws = [np.random.default_rng(seed).random((n, args.max_new_tokens), np.float32) for _, seed in requests]
     steps = iter(torch.tensor(np.concatenate(draws).T, device=DEVICE))  # so batching changes no sample
     prompts = pad((row.prompt_ids for row, _ in requests), -1, "left").repeat_interleave(n, 0)
 
-    def draw(_: Tensor, logits: Tensor) -> Tensor:  # generate() takes the first 1
+    def draw(_: Tensor, logits: Tensor) -> Tensor:
         cdf = (logits[:, :size] / args.temperature).softmax(-1).cumsum(-1)
         return (cdf > next(steps)[:, None] * cdf[:, -1:]).float() if args.temperature else logits[:, :size]
 
@@ -1176,7 +1205,7 @@ def sample_torch(args: Any, policy: Any, size: int, requests: list, n: int) -> l
     return [ids[keep].tolist() for ids, keep in zip(outputs, is_end.cumsum(1) <= is_end)]
 
 
-# ---- Rewards ----
+# ---- Rewards
 def load_function(source: str) -> Callable:
     script, _, name = source.rpartition(":")
     path = Path(script).resolve()
@@ -1191,7 +1220,7 @@ def load_function(source: str) -> Callable:
     return getattr(sys.modules[module], name)
 
 
-def function_scores(function: Any, groups: list, **extras: Any) -> list[float]:
+def function_scores(function: Any, groups: list, **extras: Any) -> list:
     owners = [group for group in groups for _ in group["responses"]]
     prompts = [group["prompt"] for group in owners]
     texts = [text for group in groups for text in group["responses"]]
@@ -1206,7 +1235,7 @@ def function_scores(function: Any, groups: list, **extras: Any) -> list[float]:
     is_bare = is_chat and first[1:] == ["completions"] and not takes_all
     require(not is_bare, "on chats, rename completions to responses for text, or add **kwargs for messages")
     say_once(f"a function of {[*kinds]} gets {'messages' if is_chat and 'completions' in kinds else 'text'}")
-    if len(first) == 2 and not {*kinds} & {"completions", "completion_ids"} and first[0] != "responses":  # (p, r)
+    if len(first) == 2 and not {*kinds} & {"completions", "completion_ids"} and first[0] != "responses":
         given.update(zip(first, [texts, prompts] if re.match("response|completion", first[0]) else [prompts, texts]))
     given = {name: given[name] for name in given if name in kinds or takes_all}
     scores = function(*[given.pop(name) for name in first if name in given], **given)
@@ -1216,8 +1245,8 @@ def function_scores(function: Any, groups: list, **extras: Any) -> list[float]:
     return [math.nan if score is None else float(score) for score in scores]
 
 
-# ---- Output ----
-def matching(folder: Path, globs: str) -> list[Path]:
+# ---- Output
+def matching(folder: Path, globs: str) -> list:
     return [path for glob in globs.split() for path in sorted(folder.glob(glob))]
 
 
@@ -1225,8 +1254,12 @@ def hash_file(path: Path) -> str:
     return hashlib.file_digest(path.open("rb"), "sha256").hexdigest()
 
 
-def model_files(name: str, globs: str) -> list[Path]:
-    with suppress(OSError, ValueError):  # we may be offline
+def hash_code(path: Path) -> int:  # less comments and docstrings
+    return stable_hash(re.sub(r'(?ms)^ *""".*?"""\s', "", ast.unparse(ast.parse(path.read_bytes()))).strip())
+
+
+def model_files(name: str, globs: str) -> list:
+    with suppress(OSError, ValueError):  # offline
         name = name if os.path.isdir(name) else snapshot_download(name, allow_patterns=globs.split())
     return matching(Path(name), globs)
 
@@ -1237,7 +1270,7 @@ def hash_model(name: str) -> int:
     return stable_hash([*map(hash_file, files)])
 
 
-def fingerprint(source: str) -> int | None:  # of a model or function
+def fingerprint(source: str) -> int | None:
     name, part, *_ = re.split(LABEL, source + ":")
     if not name.endswith(".py"):
         return None if source[:7] == "openai:" else stable_hash(hash_model(name), part) if part else hash_model(name)
@@ -1246,14 +1279,15 @@ def fingerprint(source: str) -> int | None:  # of a model or function
         words = re.findall(r"\w+", " ".join(re.findall(r"(?m)^\s*(?:from|import) .*", path.read_text())))
         globs = " ".join(f"{word}.py {word}/**/*.py" for word in words if word != "grpo_signcert")
         files += [other for other in matching(files[0].parent, globs) if other not in files]
-    return stable_hash(stable_hash([*map(hash_file, files)]), part)
+    SOURCES.update(files)
+    return stable_hash(*map(hash_code, files), part)
 
 
 def open_output(args: Any, data: Iterable, inputs: Record, results: list, progress: str) -> Record:
-    """Lose no results, and resume only on the same inputs."""
     folder = args.output_dir
     hold_lock(folder.resolve() / ".lock")
-    record: Record = {"format_version": 1, "rules": 5, "stage": SCRIPT.stem, "code": hash_file(SCRIPT)}
+    code = f"{sum(map(hash_code, SOURCES)):x}"
+    record: Record = {"format_version": 1, "rules": 5, "stage": SCRIPT.stem, "code": code, "latest_code": code}
     record["versions"] = {x.__name__: x.__version__ for x in (torch, hf, datasets)}
     record["args"] = json.loads(json.dumps(vars(args), default=str))
     record.update(data_digest=stable_hash([*map(stable_hash, data)]), fingerprints=inputs)
@@ -1267,43 +1301,45 @@ def open_output(args: Any, data: Iterable, inputs: Record, results: list, progre
     require(not {*sources.values()} & {*map(Path.resolve, [folder, aside, *written])}, f"{folder} holds an input")
     if args.overwrite:
         aside /= str(len(matching(aside, "*")) or "")
-        say(f"any earlier run lies in {aside} until this one ends well")
+        say(f"any earlier run lies in {aside} until this one succeeds")
         for path in written:
             os.renames(path, aside / path.relative_to(folder))
     elif saved and vars(args).get("resume", True):
-        free = "dataset|convert|output|resume|overwrite|max_steps|save|keep|track|micro|gradient|vllm|judge"
-        free += "|gold" * (saved == [folder / "partial-sampling.jsonl"])
+        free = "dataset|convert|output|resume|overwrite|max_steps|save|keep|track|micro|gradient|vllm|judge|own"
+        free += "|gold" * ("sampling" in saved[-1].name)
         known = {name: x for name, x in earlier.get("fingerprints", {}).items() if x}  # so a model may move
         old = earlier["args"] | known | {"data": earlier["data_digest"]}
         new = record["args"] | {name: inputs.get(name) for name in known} | {"data": record["data_digest"]}
         changed = [name for name in old if old[name] != new.get(name) and not re.match(free, name)]
         require(earlier.get("rules", 0) >= 4 + bool(changed), f"first run experiments/upgrade.py {folder}")
-        require(not changed, f"{changed} changed since {folder} began; undo that, or pass --overwrite")
-        record = earlier | record
+        require(not changed, f"{changed} changed; undo that, or pass --overwrite")
+        record = earlier | record | {"code": earlier.get("code")}
+        say("continuing" + " with other code" * (record["code"] != code))
     else:
         require(not saved and folder / results[0] not in written, f"{folder} holds a run; pass --resume or --overwrite")
+    for path in SOURCES:
+        shutil.copyfile(path, folder / f"source-{hash_code(path):x}.py")
     write_jsonl(folder / "args.json", [record])
     return record
 
 
-# ---- Training ----
+# ---- Training
 def batch_at(items: list, step: int, size: int, seed: int) -> list:
     order = cache(lambda epoch: np.random.default_rng([seed, epoch]).permutation(len(items)))
     return [items[order(at // len(items))[at % len(items)]] for at in range((step - 1) * size, step * size)]
 
 
-def saved_files(folder: Path) -> list[str]:  # less any that was edited
+def saved_files(folder: Path) -> list:  # less any that was edited
     hashes = (read_jsonl(folder / "provenance.json") or [{}])[0].get("files", {})
-    return [path.name for path in folder.glob("*.*") if path.name in hashes and hash_file(path) == hashes[path.name]]
+    return ["provenance.json"] + [x for x in hashes if (folder / x).exists() and hash_file(folder / x) == hashes[x]]
 
 
-class Training:  # sharded AdamW, metrics and checkpoints
+class Training:  # AdamW and checkpoints
     def __init__(self, args: Any, model: Any, record: Record, decay: float = 0) -> None:
         self.args, self.model, self.record, self.folder = args, model, record, args.output_dir
-        self.staging, self.step, self.stop = self.folder / ".partial", 0, 0
+        self.staging, self.step, self.stop, self.state = self.folder / ".partial", 0, 0, {}
         require(not hasattr(model, "hf_quantizer"), "a quantised model cannot be trained")
         torch.backends.cuda.matmul.allow_tf32 = hasattr(model, "kept_in_float32")
-        # In float32, unrepeated keys take quadratic memory.
         hf.integrations.sdpa_attention.use_gqa_in_sdpa = lambda mask, *_: mask is None and torch.is_autocast_enabled()
         for layer in model.modules():
             if args.gradient_checkpointing and isinstance(layer, hf.GradientCheckpointingLayer):
@@ -1311,13 +1347,14 @@ class Training:  # sharded AdamW, metrics and checkpoints
         self.weights = {name: w for name, w in model.named_parameters() if w.requires_grad}
         by_size = sorted(self.weights.values(), key=Tensor.numel)[::-1]
         groups = [{"params": [w], "weight_decay": decay * (w.ndim > 1)} for w in by_size]
-        sharded = partial(ZeroRedundancyOptimizer, optimizer_class=torch.optim.AdamW)
-        self.optimizer: Any = (sharded if WORLD_SIZE > 1 else torch.optim.AdamW)(groups, fused=True)
+        adam: Any = partial(ZeroRedundancyOptimizer, optimizer_class=optim.AdamW) if WORLD_SIZE > 1 else optim.AdamW
+        self.optimizer = adam(groups, fused=True)
         self.shard = getattr(self.optimizer, "optim", self.optimizer)
-        for folder in gather(matching(self.folder, CHECKPOINTS))[0][-1:]:  # resume
+        for folder in gather(matching(self.folder, CHECKPOINTS))[0][-1:]:
             self.step = int(folder.name[-8:])
             say(f"resuming after step {self.step}")
             tensors = {key: x for path in folder.glob("shard-*") for key, x in load_file(path).items()}
+            self.state = dict(*(torch.load(x, "cpu") for x in folder.glob("state.pt")))
             ours = {w for group in self.shard.param_groups for w in group["params"]}
             for name, w in self.weights.items():
                 w.data.copy_(tensors[f"{name}/weight"])
@@ -1327,7 +1364,7 @@ class Training:  # sharded AdamW, metrics and checkpoints
         if RANK == 0:
             shutil.rmtree(self.staging, ignore_errors=True)
             write_jsonl(self.folder / "metrics.jsonl", self.history)
-            write_jsonl(self.folder / "args.json", [record])
+            record.setdefault("last_step_by_code", {record["code"]: self.step})
             self.track: Any = lambda *_: None
             if args.track == "wandb":
                 self.track = import_module("wandb").init(dir=self.folder, config=vars(args)).log
@@ -1335,18 +1372,17 @@ class Training:  # sharded AdamW, metrics and checkpoints
                 board = import_module("torch.utils.tensorboard").SummaryWriter(self.folder / args.track)
                 self.track = lambda metrics, step: [board.add_scalar(*item, step) for item in metrics.items()]
 
-    def steps(self, last: int, period: Any = None) -> Iterator[int]:
+    def steps(self, last: int, period: Any = None) -> Iterator:
         require(self.step <= last, f"the checkpoint is past step {last}")
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self.ask_to_stop)
-        saved_at = time.monotonic()
+        signal.signal(signal.SIGINT, self.ask_to_stop)
+        signal.signal(signal.SIGTERM, self.ask_to_stop)
+        saved_at, every = time.monotonic(), self.args.save_every
         self.bar = progress_bar(range(self.step + 1, last + 1), "training", last, initial=self.step)
         for step in self.bar:
             self.step = step
             yield step
             stop, seconds = max(gather((self.stop, time.monotonic() - saved_at)))
-            is_due = step % self.args.save_every == 0 if self.args.save_every else seconds > 840
-            if stop or is_due or step == last or step % (period or last) == 0:
+            if stop or any(step % n == 0 for n in (last, every, period) if n) or (seconds > 840 and not every):
                 self.save_checkpoint()
                 saved_at = time.monotonic()
             if stop:
@@ -1355,17 +1391,17 @@ class Training:  # sharded AdamW, metrics and checkpoints
 
     def ask_to_stop(self, number: int, _: Any) -> None:
         self.stop = number
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C stops at once
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
 
-    def update(self, learning_rate: float) -> float:
+    def update(self, rate: float) -> float:
         for w in self.weights.values():
             w.grad = torch.zeros_like(w) if w.grad is None else w.grad
             if WORLD_SIZE > 1:
                 dist.all_reduce(w.grad)
-        norm = nn.utils.clip_grad_norm_(self.weights.values(), self.args.max_grad_norm or math.inf)
+        norm = nn.utils.clip_grad_norm_(self.weights.values(), self.args.max_grad_norm or np.inf)
         require(norm.isfinite(), f"the gradient is not finite at step {self.step}")
         for group in self.optimizer.param_groups:
-            group["lr"] = learning_rate
+            group["lr"] = rate
         self.optimizer.step()
         self.model.zero_grad()
         return norm.item()
@@ -1375,9 +1411,11 @@ class Training:  # sharded AdamW, metrics and checkpoints
         self.bar.set_postfix(dict([*metrics.items()][:2]), False)
         if RANK == 0:
             write_jsonl(self.folder / "metrics.jsonl", self.history[-1:], append=True)
+            code = self.record["code"] = self.record["latest_code"]
+            self.record["last_step_by_code"][code] = self.step
             self.track(metrics, self.step)
 
-    def save_checkpoint(self) -> None:  # each rank saves its share
+    def save_checkpoint(self) -> None:
         require(all(w.isfinite().all() for w in self.weights.values()), "the weights are not finite")
         ours = {name: {"weight": w, **state} for name, w in self.weights.items() if (state := self.shard.state.get(w))}
         tensors = {f"{name}/{key}": x.data.contiguous() for name in ours for key, x in ours[name].items()}
@@ -1385,6 +1423,8 @@ class Training:  # sharded AdamW, metrics and checkpoints
         save_file(tensors, self.staging / f"shard-{RANK}.safetensors")
         gather("saved")
         if RANK == 0:
+            write_jsonl(self.folder / "args.json", [self.record])
+            torch.save(self.state, self.staging / "state.pt")
             self.staging.rename(self.folder / f"checkpoint-{self.step:08d}")
             for older in matching(self.folder, CHECKPOINTS)[:-1]:
                 shutil.rmtree(older)
@@ -1398,7 +1438,7 @@ class Training:  # sharded AdamW, metrics and checkpoints
         record = {**self.record, "step": self.step, "figures": figures, "fingerprint": hash_model(str(staging))}
         record["files"] = {path.name: hash_file(path) for path in staging.glob("*.*")}
         write_jsonl(staging / "provenance.json", [record])
-        for name in [*saved_files(target), "provenance.json"]:
+        for name in saved_files(target):
             (target / name).unlink(missing_ok=True)
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "config.json"):  # it marks the end
             if (yours := target / path.name).exists():
@@ -1411,7 +1451,7 @@ class Training:  # sharded AdamW, metrics and checkpoints
             write_jsonl(self.folder / "summary.json", [{"steps": self.step, **summary}])
             self.save_model(tokenizer, self.folder, summary | figures)
             shutil.rmtree(self.folder / ".replaced", ignore_errors=True)
-        say(f"saved {self.folder}: {summary}")
+        say(f"saved {self.folder}: {summary | figures}")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 torchrun train_rm.py --model runs/sft --dataset pairs.jsonl
 """
 
+import ast
 import atexit
 import hashlib
 import itertools
@@ -36,7 +37,7 @@ import tyro
 from huggingface_hub import snapshot_download
 from safetensors.torch import load_file, save_file
 from tokenizers.processors import TemplateProcessing
-from torch import Tensor, distributed as dist, nn
+from torch import Tensor, distributed as dist, nn, optim
 from torch.autograd.graph import save_on_cpu
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.utils.checkpoint import checkpoint
@@ -47,6 +48,7 @@ WORLD_SIZE = int(os.getenv("WORLD_SIZE", 1))
 ON_GPU = torch.cuda.is_available()
 DEVICE = torch.device(f"cuda:{os.getenv('LOCAL_RANK', 0)}" if ON_GPU else "cpu")
 SCRIPT = Path(__file__).resolve()
+SOURCES = {SCRIPT}
 CHECKPOINTS = "checkpoint-" + 8 * "[0-9]"
 Tokens = list[int]
 Record = dict[str, Any]
@@ -110,7 +112,7 @@ def main(args: Args) -> None:
     pairs, held_out = make_pairs(args, rows), make_pairs(args, held_out_rows)
     require(pairs, "every training pair was dropped")
     data = ((row.columns["full_prompt"], row.responses) for row in rows)
-    results = ["config.json", "provenance.json", "metrics.jsonl", "summary.json", *saved_files(args.output_dir)]
+    results = ["config.json", "metrics.jsonl", "summary.json", *saved_files(args.output_dir)]
     record = open_output(args, data, {"model": hash_model(args.model)}, results, CHECKPOINTS) if RANK == 0 else {}
 
     # 2. Train, at a rate that rises and then falls as a cosine.
@@ -157,7 +159,6 @@ def to_row(record: Record) -> Row:
 
 
 def make_pairs(args: Args, rows: list[Row]) -> list:
-    """(prompt, [chosen, rejected]). A cut response keeps its end token."""
     limit = args.max_response_tokens
     cut = [(row.prompt_ids, [ids[:-1][: limit - 1] + ids[-1:] for ids in row.response_ids]) for row in rows]
     pairs = [(prompt, both) for prompt, both in cut if both[0] != both[1]]
@@ -179,7 +180,7 @@ def load_reward_model(args: Args, tokenizer: Any, record: Record) -> Any:
     if args.lora_rank:
         add_lora(model, args)
         model.score.requires_grad_()
-    if args.lm_loss_coef:  # it is saved too, so the result also loads as a language model
+    if args.lm_loss_coef:
         model.lm_head = load_model(hf.AutoModelForCausalLM, args.model).get_output_embeddings().to(DEVICE)
         if hasattr(model, "kept_in_float32"):
             model.lm_head.forward = partial(in_float32, model.lm_head)
@@ -190,13 +191,12 @@ def load_reward_model(args: Args, tokenizer: Any, record: Record) -> Any:
 def pad_id_of(tokenizer: Any) -> int:
     """transformers reads the last token that is not the pad token, so that is no end token."""
     specials = [token.content for token in tokenizer.added_tokens_decoder.values() if token.special]
-    tokens = [tokenizer.pad_token, *specials, max(sorted(tokenizer.get_vocab()), key=len)]  # GPT-2 has no spare one
+    tokens = [tokenizer.pad_token, *specials, max(sorted(tokenizer.get_vocab()), key=len)]
     ends = None, tokenizer.eos_token, tokenizer.end_of_turn
     return tokenizer.convert_tokens_to_ids(next(token for token in tokens if token not in ends))
 
 
 def score_pairs(args: Args, model: Any, pairs: list, backward: bool = False) -> tuple[Tensor, float]:
-    """All ranks' rewards [N, 2], and their next-token loss."""
     num_tokens = sum(len(ids) for _, both in pairs for ids in both)
     ours = sorted(pairs, key=length_of)[RANK::WORLD_SIZE]
     alike = itertools.groupby(ours, lambda pair: length_of(pair) // 128)  # little padding
@@ -230,7 +230,6 @@ def pair_metrics(rewards: Tensor) -> Record:
 
 
 def response_states(model: Any, pairs: list, is_shared: bool) -> list[Tensor]:
-    """For each response, the hidden states from the prompt's last token to its own."""
     if not is_shared:
         pairs = [(prompt, [ids]) for prompt, both in pairs for ids in both]
     inputs = {"input_ids": pad(sum(both, [*prompt]) for prompt, both in pairs)}
@@ -247,7 +246,6 @@ def response_states(model: Any, pairs: list, is_shared: bool) -> list[Tensor]:
 
 @torch.no_grad()
 def can_share(model: Any, pairs: list) -> bool:
-    """Whether the longest pair gives the same states with its prompt only once."""
     pair = [max(pairs, key=lambda pair: len(pair[0]) + max(map(len, pair[1])))]
     with suppress(Exception):
         plain, shared = (torch.cat(response_states(model, pair, way)) for way in (False, True))
@@ -273,7 +271,7 @@ def for_other_code(tokenizer: Any, has_chats: bool) -> Any:
     return hf.PreTrainedTokenizerFast(tokenizer_object=tokenizer.backend_tokenizer, **settings)
 
 
-# ---- Basics ----
+# ---- Helpers
 def launch(main: Callable, kind: Any, description: Any) -> None:
     signal.signal(signal.SIGINT, lambda *_: os._exit(130))
     sys.stdout.reconfigure(line_buffering=True, errors="replace")
@@ -301,7 +299,7 @@ def start(args: Any) -> None:
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
 
 
-def require(condition: object, message: str) -> None:
+def require(condition: Any, message: str) -> None:
     if not condition:
         sys.exit(f"error: {message}")
 
@@ -332,7 +330,7 @@ def write_jsonl(path: Path, records: Iterable, append: bool = False) -> None:
     target.replace(path)
 
 
-# ---- Data ----
+# ---- Data
 def load_rows(args: Any, tokenizer: Any, num_responses: int = 0, encode: Any = None) -> list:
     try:
         require(not args.convert, "--convert")
@@ -350,9 +348,8 @@ def load_rows(args: Any, tokenizer: Any, num_responses: int = 0, encode: Any = N
         request = json.dumps([SCRIPT, vars(args), tokenizer.name_or_path, num_responses], default=str)
         answer = subprocess.run([sys.executable, tool, "--for-stage", request], stdout=subprocess.PIPE).stdout
         splits = [[Row(*row) for row in rows] for rows in pickle.loads(answer or sys.exit(1))]
-    rows = splits[0]
-    say(f"shortened {sum(row.prompt != row.columns['full_prompt'] for row in rows)} of {len(rows)} prompts")
-    say(f"running on {DEVICE}\nfirst prompt: {tokenizer.decode([*rows[0].prompt_ids])!r}")
+    say(f"shortened {sum(row.prompt != row.columns['full_prompt'] for row in splits[0])} prompts")
+    say(f"running on {DEVICE}\nfirst prompt: {tokenizer.decode([*splits[0][0].prompt_ids])!r}")
     return splits
 
 
@@ -379,7 +376,7 @@ def read_splits(args: Any, tokenizer: Any) -> list:
     return [rows[name][: vars(args).get("num_prompts")] for name in (args.split, "validation")]
 
 
-def read_rows(records: Any, tokenizer: Any) -> Iterator[Row]:
+def read_rows(records: Any, tokenizer: Any) -> Iterator:
     hard = "system.*|history|context|input|tools|chat.temp.*|conversations?|source_columns|.+(response|chosen)"
     marks = rf"""(?s)^(\s*\[\s*{{.*["'](role|from)["']|\[INST\] |<\S*assistant)|{tokenizer.markers.pattern}"""
     blank = dict.fromkeys(name for record in records for name in record)
@@ -399,7 +396,7 @@ def read_rows(records: Any, tokenizer: Any) -> Iterator[Row]:
             yield row
 
 
-# ---- Tokens ----
+# ---- Tokens
 def load_tokenizer(name: str, num_tokens: int = 1, in_replies: str = "(?i)think|thought|reason|answer") -> Any:
     config = hf.AutoConfig.from_pretrained(name, trust_remote_code=False).get_text_config()
     tokenizer = hf.AutoTokenizer.from_pretrained(name)
@@ -422,7 +419,7 @@ def as_chat(text: Prompt, role: str = "user") -> list:
     return [{"role": role, "content": text}] if isinstance(text, str) else text
 
 
-def render_chat(tokenizer: Any, chat: list, reply: str | None = None) -> str:
+def render_chat(tokenizer: Any, chat: list, reply: Any = None) -> str:
     options = {"add_generation_prompt": reply is None, **chat[-1].get("chat_template_kwargs", {})}
     turns = chat if reply is None else chat + as_chat(reply, "assistant")
     text = tokenizer.apply_chat_template(turns, chat[-1].get("tools"), tokenize=False, **options)
@@ -450,7 +447,7 @@ def encode_reply(tokenizer: Any, prompt: Prompt, reply: str) -> Tokens:
     require(whole.startswith(opened), "an odd chat template")
     text = whole[len(opened) :].rsplit(tokenizer.end_of_turn, 1)[0]
     start, ids = tokenizer([opened, opened + text], add_special_tokens=False).input_ids
-    if ids[: len(start)] != start or tokenizer.markers.search(reply):  # a token spans the join
+    if ids[: len(start)] != start or tokenizer.markers.search(reply):
         ids = sum((encode_piece(tokenizer, x, at % 2) for at, x in enumerate(tokenizer.markers.split(text))), start)
     return [*ids[len(start) :], tokenizer.convert_tokens_to_ids(tokenizer.end_of_turn)]
 
@@ -458,7 +455,7 @@ def encode_reply(tokenizer: Any, prompt: Prompt, reply: str) -> Tokens:
 def shorten(prompt: Prompt, encode: Callable, limit: int) -> tuple:
     while len(ids := encode(prompt)) > limit:
         sizes = [len(turn["content"]) for turn in as_chat(prompt)]
-        size = max(max(sizes) - math.ceil(sum(sizes) * (1 - limit / len(ids))), max(sizes) // 2)
+        size = max(max(sizes) - int(np.ceil(sum(sizes) * (1 - limit / len(ids)))), max(sizes) // 2)
         chat = [turn | {"content": cut(turn["content"], size)} for turn in as_chat(prompt)]
         if chat == as_chat(prompt):
             break
@@ -476,7 +473,7 @@ def cut(text: str, size: int) -> str:
     return (body[:end].rstrip() if end > 0 else body) + cue
 
 
-# ---- Models ----
+# ---- Models
 def pad(rows: Iterable, value: int = 0, side: str = "right") -> Tensor:
     return nn.utils.rnn.pad_sequence([torch.tensor(x).long() for x in rows], True, value, side).to(DEVICE)
 
@@ -486,7 +483,7 @@ def uses_bf16(args: Any) -> bool:
 
 
 def load_model(kind: Any, name: str, dtype: Any = "float32", new: str = "", **options: Any) -> Any:
-    require(not Path(name, "adapter_config.json").exists(), f"merge the LoRA adapter in {name}, or move it")
+    require(not Path(name, "adapter_config.json").exists(), f"merge or move the adapter in {name}")
     options.update(trust_remote_code=False, ignore_mismatched_sizes=True, output_loading_info=True)
     model, model.report = kind.from_pretrained(name, dtype=dtype, **options)
     missing = {*model.report["missing_keys"], *model.report["mismatched_keys"]} - {new}
@@ -520,7 +517,7 @@ def in_float32(module: Any, *inputs: Any, **options: Any) -> Any:
     return autocast(False)(type(module).forward)(module, *wide, **options)
 
 
-def freeze(model: Any, args: Any) -> Any:  # and halve its memory
+def freeze(model: Any, args: Any) -> Any:  # in bf16 where autocast would cast
     wide = {part for m in model.modules() if "forward" in vars(m) for part in m.modules()}
     for m in {*model.modules()} - wide:
         if uses_bf16(args) and isinstance(m, nn.Linear | hf.Conv1D):
@@ -533,7 +530,7 @@ def add_lora(model: Any, args: Any) -> None:
     model.get_exact = {name: w.data.cpu() for name, w in rounded if RANK == 0 and uses_bf16(args)}.get
     layers = {m for m in freeze(model, args).base_model.modules() if type(m) in (nn.Linear, hf.Conv1D)}
     names = [name for name, m in model.named_modules() if m in layers and not re.search("mamba|vis|audio", name)]
-    say(f"LoRA trains {sorted({name.split('.')[-1] for name in names})}, and no experts")
+    say(f"LoRA trains {len(names)} layers, and no experts")
     peft = import_module("peft")
     torch.manual_seed(args.seed)
     peft.get_peft_model(model, peft.LoraConfig(r=args.lora_rank, lora_alpha=32, target_modules=names))
@@ -563,8 +560,8 @@ def classifier_class(name: str) -> Any:  # Gemma 4 has none of its own
     return type("GenericClassifier", bases, {"config_class": kind})
 
 
-# ---- Output ----
-def matching(folder: Path, globs: str) -> list[Path]:
+# ---- Output
+def matching(folder: Path, globs: str) -> list:
     return [path for glob in globs.split() for path in sorted(folder.glob(glob))]
 
 
@@ -572,8 +569,12 @@ def hash_file(path: Path) -> str:
     return hashlib.file_digest(path.open("rb"), "sha256").hexdigest()
 
 
-def model_files(name: str, globs: str) -> list[Path]:
-    with suppress(OSError, ValueError):  # we may be offline
+def hash_code(path: Path) -> int:  # less comments and docstrings
+    return stable_hash(re.sub(r'(?ms)^ *""".*?"""\s', "", ast.unparse(ast.parse(path.read_bytes()))).strip())
+
+
+def model_files(name: str, globs: str) -> list:
+    with suppress(OSError, ValueError):  # offline
         name = name if os.path.isdir(name) else snapshot_download(name, allow_patterns=globs.split())
     return matching(Path(name), globs)
 
@@ -585,10 +586,10 @@ def hash_model(name: str) -> int:
 
 
 def open_output(args: Any, data: Iterable, inputs: Record, results: list, progress: str) -> Record:
-    """Lose no results, and resume only on the same inputs."""
     folder = args.output_dir
     hold_lock(folder.resolve() / ".lock")
-    record: Record = {"format_version": 1, "rules": 5, "stage": SCRIPT.stem, "code": hash_file(SCRIPT)}
+    code = f"{sum(map(hash_code, SOURCES)):x}"
+    record: Record = {"format_version": 1, "rules": 5, "stage": SCRIPT.stem, "code": code, "latest_code": code}
     record["versions"] = {x.__name__: x.__version__ for x in (torch, hf, datasets)}
     record["args"] = json.loads(json.dumps(vars(args), default=str))
     record.update(data_digest=stable_hash([*map(stable_hash, data)]), fingerprints=inputs)
@@ -602,43 +603,45 @@ def open_output(args: Any, data: Iterable, inputs: Record, results: list, progre
     require(not {*sources.values()} & {*map(Path.resolve, [folder, aside, *written])}, f"{folder} holds an input")
     if args.overwrite:
         aside /= str(len(matching(aside, "*")) or "")
-        say(f"any earlier run lies in {aside} until this one ends well")
+        say(f"any earlier run lies in {aside} until this one succeeds")
         for path in written:
             os.renames(path, aside / path.relative_to(folder))
     elif saved and vars(args).get("resume", True):
-        free = "dataset|convert|output|resume|overwrite|max_steps|save|keep|track|micro|gradient|vllm|judge"
-        free += "|gold" * (saved == [folder / "partial-sampling.jsonl"])
+        free = "dataset|convert|output|resume|overwrite|max_steps|save|keep|track|micro|gradient|vllm|judge|own"
+        free += "|gold" * ("sampling" in saved[-1].name)
         known = {name: x for name, x in earlier.get("fingerprints", {}).items() if x}  # so a model may move
         old = earlier["args"] | known | {"data": earlier["data_digest"]}
         new = record["args"] | {name: inputs.get(name) for name in known} | {"data": record["data_digest"]}
         changed = [name for name in old if old[name] != new.get(name) and not re.match(free, name)]
         require(earlier.get("rules", 0) >= 4 + bool(changed), f"first run experiments/upgrade.py {folder}")
-        require(not changed, f"{changed} changed since {folder} began; undo that, or pass --overwrite")
-        record = earlier | record
+        require(not changed, f"{changed} changed; undo that, or pass --overwrite")
+        record = earlier | record | {"code": earlier.get("code")}
+        say("continuing" + " with other code" * (record["code"] != code))
     else:
         require(not saved and folder / results[0] not in written, f"{folder} holds a run; pass --resume or --overwrite")
+    for path in SOURCES:
+        shutil.copyfile(path, folder / f"source-{hash_code(path):x}.py")
     write_jsonl(folder / "args.json", [record])
     return record
 
 
-# ---- Training ----
+# ---- Training
 def batch_at(items: list, step: int, size: int, seed: int) -> list:
     order = cache(lambda epoch: np.random.default_rng([seed, epoch]).permutation(len(items)))
     return [items[order(at // len(items))[at % len(items)]] for at in range((step - 1) * size, step * size)]
 
 
-def saved_files(folder: Path) -> list[str]:  # less any that was edited
+def saved_files(folder: Path) -> list:  # less any that was edited
     hashes = (read_jsonl(folder / "provenance.json") or [{}])[0].get("files", {})
-    return [path.name for path in folder.glob("*.*") if path.name in hashes and hash_file(path) == hashes[path.name]]
+    return ["provenance.json"] + [x for x in hashes if (folder / x).exists() and hash_file(folder / x) == hashes[x]]
 
 
-class Training:  # sharded AdamW, metrics and checkpoints
+class Training:  # AdamW and checkpoints
     def __init__(self, args: Any, model: Any, record: Record, decay: float = 0) -> None:
         self.args, self.model, self.record, self.folder = args, model, record, args.output_dir
-        self.staging, self.step, self.stop = self.folder / ".partial", 0, 0
+        self.staging, self.step, self.stop, self.state = self.folder / ".partial", 0, 0, {}
         require(not hasattr(model, "hf_quantizer"), "a quantised model cannot be trained")
         torch.backends.cuda.matmul.allow_tf32 = hasattr(model, "kept_in_float32")
-        # In float32, unrepeated keys take quadratic memory.
         hf.integrations.sdpa_attention.use_gqa_in_sdpa = lambda mask, *_: mask is None and torch.is_autocast_enabled()
         for layer in model.modules():
             if args.gradient_checkpointing and isinstance(layer, hf.GradientCheckpointingLayer):
@@ -646,13 +649,14 @@ class Training:  # sharded AdamW, metrics and checkpoints
         self.weights = {name: w for name, w in model.named_parameters() if w.requires_grad}
         by_size = sorted(self.weights.values(), key=Tensor.numel)[::-1]
         groups = [{"params": [w], "weight_decay": decay * (w.ndim > 1)} for w in by_size]
-        sharded = partial(ZeroRedundancyOptimizer, optimizer_class=torch.optim.AdamW)
-        self.optimizer: Any = (sharded if WORLD_SIZE > 1 else torch.optim.AdamW)(groups, fused=True)
+        adam: Any = partial(ZeroRedundancyOptimizer, optimizer_class=optim.AdamW) if WORLD_SIZE > 1 else optim.AdamW
+        self.optimizer = adam(groups, fused=True)
         self.shard = getattr(self.optimizer, "optim", self.optimizer)
-        for folder in gather(matching(self.folder, CHECKPOINTS))[0][-1:]:  # resume
+        for folder in gather(matching(self.folder, CHECKPOINTS))[0][-1:]:
             self.step = int(folder.name[-8:])
             say(f"resuming after step {self.step}")
             tensors = {key: x for path in folder.glob("shard-*") for key, x in load_file(path).items()}
+            self.state = dict(*(torch.load(x, "cpu") for x in folder.glob("state.pt")))
             ours = {w for group in self.shard.param_groups for w in group["params"]}
             for name, w in self.weights.items():
                 w.data.copy_(tensors[f"{name}/weight"])
@@ -662,7 +666,7 @@ class Training:  # sharded AdamW, metrics and checkpoints
         if RANK == 0:
             shutil.rmtree(self.staging, ignore_errors=True)
             write_jsonl(self.folder / "metrics.jsonl", self.history)
-            write_jsonl(self.folder / "args.json", [record])
+            record.setdefault("last_step_by_code", {record["code"]: self.step})
             self.track: Any = lambda *_: None
             if args.track == "wandb":
                 self.track = import_module("wandb").init(dir=self.folder, config=vars(args)).log
@@ -670,18 +674,17 @@ class Training:  # sharded AdamW, metrics and checkpoints
                 board = import_module("torch.utils.tensorboard").SummaryWriter(self.folder / args.track)
                 self.track = lambda metrics, step: [board.add_scalar(*item, step) for item in metrics.items()]
 
-    def steps(self, last: int, period: Any = None) -> Iterator[int]:
+    def steps(self, last: int, period: Any = None) -> Iterator:
         require(self.step <= last, f"the checkpoint is past step {last}")
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self.ask_to_stop)
-        saved_at = time.monotonic()
+        signal.signal(signal.SIGINT, self.ask_to_stop)
+        signal.signal(signal.SIGTERM, self.ask_to_stop)
+        saved_at, every = time.monotonic(), self.args.save_every
         self.bar = progress_bar(range(self.step + 1, last + 1), "training", last, initial=self.step)
         for step in self.bar:
             self.step = step
             yield step
             stop, seconds = max(gather((self.stop, time.monotonic() - saved_at)))
-            is_due = step % self.args.save_every == 0 if self.args.save_every else seconds > 840
-            if stop or is_due or step == last or step % (period or last) == 0:
+            if stop or any(step % n == 0 for n in (last, every, period) if n) or (seconds > 840 and not every):
                 self.save_checkpoint()
                 saved_at = time.monotonic()
             if stop:
@@ -690,17 +693,17 @@ class Training:  # sharded AdamW, metrics and checkpoints
 
     def ask_to_stop(self, number: int, _: Any) -> None:
         self.stop = number
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C stops at once
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
 
-    def update(self, learning_rate: float) -> float:
+    def update(self, rate: float) -> float:
         for w in self.weights.values():
             w.grad = torch.zeros_like(w) if w.grad is None else w.grad
             if WORLD_SIZE > 1:
                 dist.all_reduce(w.grad)
-        norm = nn.utils.clip_grad_norm_(self.weights.values(), self.args.max_grad_norm or math.inf)
+        norm = nn.utils.clip_grad_norm_(self.weights.values(), self.args.max_grad_norm or np.inf)
         require(norm.isfinite(), f"the gradient is not finite at step {self.step}")
         for group in self.optimizer.param_groups:
-            group["lr"] = learning_rate
+            group["lr"] = rate
         self.optimizer.step()
         self.model.zero_grad()
         return norm.item()
@@ -710,9 +713,11 @@ class Training:  # sharded AdamW, metrics and checkpoints
         self.bar.set_postfix(dict([*metrics.items()][:2]), False)
         if RANK == 0:
             write_jsonl(self.folder / "metrics.jsonl", self.history[-1:], append=True)
+            code = self.record["code"] = self.record["latest_code"]
+            self.record["last_step_by_code"][code] = self.step
             self.track(metrics, self.step)
 
-    def save_checkpoint(self) -> None:  # each rank saves its share
+    def save_checkpoint(self) -> None:
         require(all(w.isfinite().all() for w in self.weights.values()), "the weights are not finite")
         ours = {name: {"weight": w, **state} for name, w in self.weights.items() if (state := self.shard.state.get(w))}
         tensors = {f"{name}/{key}": x.data.contiguous() for name in ours for key, x in ours[name].items()}
@@ -720,6 +725,8 @@ class Training:  # sharded AdamW, metrics and checkpoints
         save_file(tensors, self.staging / f"shard-{RANK}.safetensors")
         gather("saved")
         if RANK == 0:
+            write_jsonl(self.folder / "args.json", [self.record])
+            torch.save(self.state, self.staging / "state.pt")
             self.staging.rename(self.folder / f"checkpoint-{self.step:08d}")
             for older in matching(self.folder, CHECKPOINTS)[:-1]:
                 shutil.rmtree(older)
@@ -733,7 +740,7 @@ class Training:  # sharded AdamW, metrics and checkpoints
         record = {**self.record, "step": self.step, "figures": figures, "fingerprint": hash_model(str(staging))}
         record["files"] = {path.name: hash_file(path) for path in staging.glob("*.*")}
         write_jsonl(staging / "provenance.json", [record])
-        for name in [*saved_files(target), "provenance.json"]:
+        for name in saved_files(target):
             (target / name).unlink(missing_ok=True)
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "config.json"):  # it marks the end
             if (yours := target / path.name).exists():
@@ -746,7 +753,7 @@ class Training:  # sharded AdamW, metrics and checkpoints
             write_jsonl(self.folder / "summary.json", [{"steps": self.step, **summary}])
             self.save_model(tokenizer, self.folder, summary | figures)
             shutil.rmtree(self.folder / ".replaced", ignore_errors=True)
-        say(f"saved {self.folder}: {summary}")
+        say(f"saved {self.folder}: {summary | figures}")
 
 
 if __name__ == "__main__":

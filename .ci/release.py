@@ -11,10 +11,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
-from experiments._internal.pipeline import code, methods  # noqa: E402
+from experiments._internal.pipeline import code, job, methods  # noqa: E402
 from experiments._internal.table import STAGES  # noqa: E402
 
 scripts = {stage.script for stage in STAGES} | {method.script for method in methods.ours().values()}
+scripts |= {job.TASK, job.REVIEWS_TASK, job.CALIBRATE}
 text = json.dumps({script: code.tree_hash(ROOT / script) for script in sorted(scripts)}, indent=1) + "\n"
 if sys.argv[1:] != ["--check"]:
     code.HASHES.write_text(text)

@@ -52,6 +52,7 @@ def best_of(rollouts: list[rl.Rollout]) -> list[rl.Record]:
                 "finished": [rollout.finished[b, k].item() for rollout, k in picks],
                 "lengths": [len(rollout.completions[b][k]) for rollout, k in picks],
                 "proxy_rewards": [rollout.rewards[b, k].item() for rollout, k in picks],
+                "proxy_alone": [rollout.proxy_alone[b, k].item() for rollout, k in picks],
                 "kl": [math.log(n) - (n - 1) / n] * len(picks),
             }
         )

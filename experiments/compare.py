@@ -23,7 +23,7 @@ import tyro
 from experiments._internal import files
 from experiments._internal.data.rows import all_rows, encode_rows, prompt_key
 from experiments._internal.messages import check_flags, explained, note, stop_now
-from experiments._internal.models import fingerprint, load_tokenizer
+from experiments._internal.models import byte_fingerprint, load_tokenizer
 from experiments._internal.pipeline import checks
 from experiments._internal.report import health, page
 from experiments._internal.report.health import Folder
@@ -190,7 +190,7 @@ def _question(args: Args, folder: Path, key: list[Record], has_votes: bool) -> R
     question = {
         "voter": _voter(args),
         "criteria": args.criteria or last.get("criteria"),
-        "gold": fingerprint(args.gold) if args.gold and not args.gold.startswith("openai:") else None,
+        "gold": byte_fingerprint(args.gold) if args.gold and not args.gold.startswith("openai:") else None,
     }
     causes = {"voter": "another voter", "criteria": "other --criteria", "gold": f"{args.gold} before it was changed"}
     for name, cause in causes.items():

@@ -38,13 +38,14 @@ from experiments._internal.pipeline.job import (
     Job,
     Options,
     beside_earlier_runs,
+    beside_other_code,
     hash_files,
     in_order,
 )
 from experiments._internal.pipeline.nodes import Nodes, Team, find_nodes, joined
 from experiments._internal.pipeline.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset, as_trial, with_lora
 from experiments._internal.pipeline.sizing import this_machine
-from experiments._internal.report import health, page
+from experiments._internal.report import health, live, page
 from experiments._internal.report.runs import find_folders
 
 from grpo_signcert import CHECKPOINTS, Record, require, stable_hash
@@ -151,7 +152,7 @@ class Plan:
             rows = Job(TRIAL, self.folder / f"rows-{stable_hash(source):x}"[:11], source)
             job.options["dataset"] = rows.folder / "rows.jsonl"
             job.needs = [*needs, rows]
-        return job
+        return beside_other_code(job)
 
     def judged_by_retired(self, job: Job) -> Job | None:
         """The job as it was finished with the judge that the presets had before, if it was."""
@@ -188,16 +189,16 @@ class Plan:
             del options["split"]  # it came from --set all.split, and names a split of the user's data
         folder = prefs.folder.with_name(name) if prefs else self.folder / name
         job = self._job("train_rm.py", folder, options, [prefs] if prefs else self._start_needs)
-        return self._with_new_pairs(job) if self.preset.new_pairs else job
+        return self._with_new_pairs(replace(job, folder=folder)) if self.preset.new_pairs else job
 
     def _with_new_pairs(self, proxy: Job) -> Job:
         """A fresh proxy: training the old one further does worse."""
         reading: Options = {"new_pairs": self.preset.new_pairs}
         reading |= {name: proxy.options.pop(name) for name in ("dataset", "split", "convert") if name in proxy.options}
-        merged = Job(MERGE, proxy.folder.with_name(f"merged{self._round}"), reading, proxy.needs)
+        merged = beside_other_code(Job(MERGE, proxy.folder.with_name(f"merged{self._round}"), reading, proxy.needs))
         folder = proxy.folder.with_name(proxy.folder.name + self._round)
         options = proxy.options | {"dataset": merged.folder / "pairs"}
-        return replace(proxy, folder=folder, options=options, needs=[merged])
+        return beside_other_code(replace(proxy, folder=folder, options=options, needs=[merged]))
 
     def proxies(self, method: str, prefs: Job | None) -> list[Job]:
         if method == "bspo":
@@ -214,7 +215,7 @@ class Plan:
             if name in ("max_prompt_tokens", "micro_batch_size", "precision", "convert"):
                 options[name] = value
         folder = proxy.folder.with_name(f"calibration{self._round}")
-        return Job(CALIBRATE, folder, options | self.preset.calibration, [proxy])
+        return beside_other_code(Job(CALIBRATE, folder, options | self.preset.calibration, [proxy]))
 
     def rl(self, method: str, kl_coef: float, strength: float | None, pairs: int, **changes: object) -> Job:
         """`changes` are further flags, which also go into the folder's name."""
@@ -233,7 +234,8 @@ class Plan:
         if method == "best-of-n":  # it trains nothing, so it has no KL to hold
             name = method
             options.pop("target_kl", None)
-        if knob and strength is not None:
+        if strength is not None:
+            knob = knob or "quantile"  # a user's method
             options[knob] = float(strength)
             name += f"_{knob}{strength:g}"
         options |= changes
@@ -271,7 +273,7 @@ def sweep_points(args: Args, preset: Preset, method: str) -> list[tuple[float, f
     strengths: dict[str | None, Sequence[float | None]] = {
         "quantile": args.quantiles or [flags["quantile"]],
         "strength": strengths_of(args, method) or [flags.get("strength", preset.strengths.get(method))],
-        None: [None],
+        None: args.quantiles if method.endswith(".py") and args.quantiles else [None],
     }
     pairs = args.pairs_per_prompt or [preset.prefs["pairs_per_prompt"]]
     return list(itertools.product(kl_coefs, strengths[methods.find(method).knob], pairs))
@@ -436,7 +438,8 @@ def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
         checks.check_inputs(waiting)
         if not is_claimed:
             claim.enter_context(files.sole_writer(root))
-        running.run(last_jobs, nproc, workers, warn, team, data_for)
+        with live.watching(root, [job.folder for job in waiting if job.stage is table.RL], preset.is_cut_short):
+            running.run(last_jobs, nproc, workers, warn, team, data_for)
         _show_results(args, preset, root, last_jobs)
         team.exchange()
 

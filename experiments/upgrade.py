@@ -61,12 +61,15 @@ def _migrate_rows(folder: Path, stage: table.Stage, record: Record) -> int:
 
 
 def _fingerprints(record: Record) -> Record:
-    """The first release recorded none. The laptop tasks' files have changed between releases, but not their golds."""
+    """The first release recorded none, and later ones knew a function by its bytes. Our tasks' golds never changed."""
     known = dict(record.get("fingerprints", {}))
     tasks = [f"{ROOT}/experiments/{task}_task.py:gold" for task in ("demo", "reviews")]
-    for name in ("model", "policy", "reward_model", "gold"):
-        source = record["args"].get(name)
-        if source and (name not in known or source in tasks):
+    sources = {name: record["args"].get(name) for name in ("model", "policy", "reward_model", "gold")}
+    for number, rule in enumerate(record["args"].get("extra_reward", ()), 1):
+        sources[f"extra_reward #{number}"] = models.rule_source(rule)
+    for name, source in sources.items():
+        is_same_function = models.is_function(source or "") and known.get(name) == models.byte_fingerprint(source)
+        if source and (name not in known or source in tasks or is_same_function):
             known[name] = models.fingerprint(source)
     return known
 

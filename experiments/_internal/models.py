@@ -33,6 +33,24 @@ def fingerprint(source: str) -> int | None:
     return None
 
 
+def python_files(script: Path) -> list[Path]:
+    """A user's script, and the files beside it that it imports, directly or not."""
+    found = [script]
+    for path in found:
+        imports = re.findall(r"(?m)^\s*(?:from|import) .*", path.read_text(errors="replace"))
+        for word in re.findall(r"\w+", " ".join(imports).replace("grpo_signcert", "")):
+            found += [other for other in rl.matching(script.parent, f"{word}.py {word}/**/*.py") if other not in found]
+    return found
+
+
+def byte_fingerprint(source: str) -> int | None:
+    """As in the records of older releases, which knew a function by the bytes of its files."""
+    script, _, name = source.rpartition(":")
+    if not (script.endswith(".py") and os.path.isfile(script)):
+        return fingerprint(source)
+    return rl.stable_hash(rl.stable_hash([rl.hash_file(path) for path in python_files(Path(script))]), name)
+
+
 def load_config(name: str) -> Any:
     files = set(os.listdir(name)) if os.path.isdir(name) else {"config.json"}
     remedy = "merge it with peft's merge_and_unload() into a new folder or, if it is merged, move adapter_* away"

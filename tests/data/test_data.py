@@ -209,7 +209,7 @@ def test_a_long_post_loses_its_end_and_keeps_header_and_cue(post, capsys):
     body = row.prompt.removesuffix("\n\nTL;DR:")
     assert body != row.prompt and row.columns["full_prompt"].startswith(body) and 75 < len(row.prompt_ids) <= 100
     assert "\n" not in post or body.endswith("rent")
-    assert "shortened 1 of 1" in capsys.readouterr().out
+    assert "shortened 1 prompts" in capsys.readouterr().out
 
 
 def test_a_long_chat_keeps_its_structure(world):

@@ -1,12 +1,23 @@
 """The trainer for TRL and the benchmark, with the real TRL. They skip without it; .ci/run installs it."""
 
 import sys
+from types import SimpleNamespace
 
 import datasets
 import pytest
 import torch
 import transformers
-from support import ROOT, Launched, plant_biases, read_json, shell
+from support import (
+    ROOT,
+    Launched,
+    flat_gradient,
+    plain_logprobs,
+    plant_biases,
+    read_json,
+    ready_policy,
+    relative_error,
+    shell,
+)
 
 from experiments import trl_trainer
 
@@ -95,3 +106,36 @@ def test_the_benchmark_counts_fewer_tokens_for_the_shared_layout(world, tmp_path
     shell([sys.executable, "-m", "experiments.studies.benchmark", *flags], cwd=ROOT)
     ours, trl = read_json(output).values()
     assert 0 < ours["tokens"] < trl["tokens"] and 0 < ours["flops"] < trl["flops"]
+
+
+def test_two_epochs_give_trls_gradients_on_fixed_completions(world, tmp_path):
+    from trl import GRPOTrainer
+
+    folder = world.model("llama", attention_dropout=0.0)
+    prompt, group = [0, 40, 262, 9], [[5, 270, 9], [6, 7], [8, 100, 31], [12]]
+    advantages = torch.tensor([[1.0, -2.0, 0.5, 0.5]])
+    args = rl.Args(update_epochs=2, clip_low=0.1, clip_high=0.28, kl_coef=0.05, max_new_tokens=3, group_size=4)
+    policy, reference = ready_policy(folder), ready_policy(world.model("llama", seed=1))
+    sampler = SimpleNamespace(policy=policy, size=None)
+    rollout = rl.Rollout([rl.Row("", [], prompt)], [group], [], None, advantages, None, {})
+    rl.policy_pass(args, sampler, reference, rollout)
+
+    options = {"epsilon": 0.1, "epsilon_high": 0.28, "beta": 0.05, "num_iterations": 2, "max_completion_length": 3}
+    options |= {"num_generations": 4, "per_device_train_batch_size": 4, "use_cpu": True, "bf16": False}
+    config = trl_trainer._config(output_dir=tmp_path, gradient_checkpointing=False, **options)
+    trainer = GRPOTrainer(folder, lambda **_: [], config, datasets.Dataset.from_list(world.rows))
+    trainer.current_gradient_accumulation_steps = 1
+    batch = {"prompt_ids": rl.pad([prompt] * 4), "completion_ids": rl.pad(group), "advantages": advantages[0]}
+    batch |= {"prompt_mask": torch.ones(4, 4).long(), "completion_mask": rl.pad([1] * len(ids) for ids in group)}
+    for name, model in {"old_per_token_logps": trainer.model, "ref_per_token_logps": reference}.items():
+        rows = [plain_logprobs(model, prompt, ids).detach() for ids in group]
+        batch[name] = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
+
+    for _ in range(2):
+        rl.policy_pass(args, sampler, reference, rollout, advantages)
+        trainer.compute_loss(trainer.model.train(), batch).backward()
+        assert relative_error(flat_gradient(policy), flat_gradient(trainer.model)) < 1e-4
+        for model in (policy, trainer.model):
+            torch.optim.SGD(model.parameters(), 0.02).step()
+            model.zero_grad()
+    assert 0 < rollout.metrics["clipped"] < 9

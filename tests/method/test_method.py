@@ -130,7 +130,7 @@ def test_the_expected_update_is_the_objectives_gradient_only_with_the_kl_in_the_
 
 
 def loss_of(logprobs, anchor, advantages):
-    rollout = SimpleNamespace(engine_logprobs=None)
+    rollout = SimpleNamespace(engine_logprobs=None, old_logprobs=None, metrics={})
     return rl.policy_loss(rl.Args(kl_coef=0.1), rollout, [0], logprobs, anchor, advantages[None, :, None])
 
 

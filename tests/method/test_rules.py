@@ -61,3 +61,13 @@ def test_uwo_takes_no_rule_for_a_disagreement(world, tmp_path):
     options = {"extra_reward": world.gold, "max_steps": 1}
     world.run("experiments/baselines", tmp_path, method="uwo", ensemble=world.reward_model, strength=1, **options)
     assert read_jsonl(tmp_path / "metrics.jsonl")[0]["signal_kept"] == pytest.approx(1, abs=1e-4)
+
+
+def test_a_rule_of_weight_zero_is_only_logged_and_no_rule_changes_the_proxys_accuracy(world, tmp_path):
+    for name, rule in {"plain": None, "monitored": f"{world.gold}:0", "ruled": f"{world.gold}:9"}.items():
+        world.run("grpo_signcert", tmp_path / name, extra_reward=rule)
+    assert len({(tmp_path / name / "model.safetensors").read_bytes() for name in ("plain", "monitored")}) == 1
+    monitored, ruled = (read_jsonl(tmp_path / name / "metrics.jsonl")[0] for name in ("monitored", "ruled"))
+    assert monitored["score_of_1_score"] == pytest.approx(ruled["reward_of_1_score"] / 9) and ruled["reward"] > 9
+    world.run("eval", tmp_path / "eval", policy=None, run_dir=tmp_path / "ruled", gold=world.reward_model)
+    assert {point["proxy_accuracy"] for point in read_jsonl(tmp_path / "eval/curves.jsonl")} == {1}

@@ -27,7 +27,7 @@ def test_beta_follows_the_rule_by_hand():
 
 def test_a_short_response_is_charged_as_if_it_had_the_first_steps_size():
     texts = [["", "ab  cd", "a" * 12, "a" * 30]]
-    rollout = SimpleNamespace(completions=[[[1]] * 4], texts=texts, metrics={}, engine_logprobs=None)
+    rollout = SimpleNamespace(completions=[[[1]] * 4], texts=texts, metrics={}, engine_logprobs=None, old_logprobs=None)
     history = [{"length": 4, "kl": 0.0, "charged_kl": 8.0, "first_size": 12.0}]
     aimed = rl.aim_at_target(rl.Args(target_kl=0.5), history, rollout, torch.tensor([[2.0, -2.0, 2.0, -2.0]]))
     assert rollout.kl_weights.tolist() == [[8, 3, 1, 1]]

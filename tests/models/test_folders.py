@@ -70,4 +70,4 @@ def test_the_start_models_other_files_reach_every_saved_model(world, tmp_path):
 def test_a_stage_refuses_an_adapter_that_would_load_unasked(world, tmp_path):
     folder = Path(world.model("llama"))
     (folder / "adapter_config.json").write_text("{}")
-    assert "merge the LoRA adapter" in world.refusal("sft", tmp_path, model=folder)
+    assert "merge or move the adapter" in world.refusal("sft", tmp_path, model=folder)

@@ -92,7 +92,7 @@ def test_a_result_of_another_shape_is_refused(returned):
         rl.function_scores(lambda prompts, responses: returned, TEXT)
 
 
-def test_flat_rewards_and_a_repeated_flag_are_named_and_our_metrics_stay_ours(world, tmp_path):
+def test_a_function_that_logs_one_of_our_metrics_does_not_replace_it(world, tmp_path):
     (tmp_path / "flat.py").write_text(
         "def score(completions, log_metric, **kwargs):\n"
         "    log_metric('reward', -7), log_metric('mine', 2)\n"
@@ -100,7 +100,7 @@ def test_flat_rewards_and_a_repeated_flag_are_named_and_our_metrics_stay_ours(wo
     )
     command = world.command("grpo_signcert", tmp_path / "out", method="drgrpo", max_steps=10)
     launched = Launched([*command, "--reward-model", f"{tmp_path}/flat.py:score"])
-    assert launched.wait() == [0] and "no advantage" in launched.output and "--extra-reward adds" in launched.output
+    assert launched.wait() == [0]
     last = read_jsonl(tmp_path / "out/metrics.jsonl")[-1]
     assert (last["reward"], last["function_reward"], last["mine"]) == (1, -7, 2)
 

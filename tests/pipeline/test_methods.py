@@ -1,10 +1,14 @@
 """A method in a file of its own joins a sweep, and the pipeline prepares data by itself."""
 
+import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 import tyro
-from support import read_json, read_jsonl, write_jsonl
+from support import GOLD, ROOT, STAGES, read_json, read_jsonl, write_jsonl
 
 from experiments import pipeline
 from experiments._internal.pipeline.code import code_of
@@ -23,6 +27,7 @@ def boosted(args, rollout, proxy):
 
 rl.launch(lambda args: rl.main(args, boosted), Args, "")
 """
+OUTPUT = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
 SMALL = "all.max_prompt_tokens=96 all.max_new_tokens=6 rl.max_steps=2 rl.prompts_per_step=2 rl.group_size=4"
 
 
@@ -49,6 +54,44 @@ def test_a_users_file_runs_with_its_own_flags_and_an_edit_gives_new_runs(world, 
     assert read_jsonl(edited / "metrics.jsonl")[0]["signal_kept"] == pytest.approx(-3)
     groups = runs.group_runs([runs.read_run(path) for path in Path("runs/custom").glob("*/mine*/eval")])
     assert sorted(map(len, groups.values())) == [1, 2]
+
+
+@pytest.mark.slow
+def test_an_edit_to_an_early_stage_or_a_function_gives_new_runs_and_a_docstring_does_not(world, tmp_path):
+    shutil.copytree(ROOT / "experiments", tmp_path / "experiments")
+    for stage in STAGES:
+        shutil.copy(ROOT / f"{stage}.py", tmp_path)
+    (tmp_path / "reward.py").write_text(GOLD)
+    words = [
+        "custom",
+        "--model",
+        world.policy,
+        "--dataset",
+        world.data,
+        "--reward-model",
+        f"{tmp_path}/reward.py:score",
+    ]
+    words += ["--output-dir", tmp_path / "runs", "--workers", 1, "--set", *SMALL.split(), "sft.max_response_tokens=32"]
+
+    def run_after(name, old, new):
+        (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new, 1))
+        done = subprocess.run([sys.executable, tmp_path / "experiments/pipeline.py", *map(str, words)], **OUTPUT)
+        assert done.returncode == 0, done.stdout
+        return re.search(r"(\d+) jobs to run", done.stdout)[1], re.findall("the code of (.*) has changed", done.stdout)
+
+    assert run_after("sft.py", "", "") == ("2", [])
+    (tmp_path / "reward.py").write_text('"""Mine."""\n' + GOLD)
+    assert run_after("sft.py", '"""', '"""Reworded. ') == ("0", [])
+    assert run_after("sft.py", "fused=True", "fused=True, maximize=True") == ("2", ["sft.py"])
+    assert run_after("sft.py", ", maximize=True", "") == ("0", [])
+    assert run_after("reward.py", "17", "7") == ("1", ["a function that you gave"])
+
+
+def test_quantiles_reach_a_users_method_whose_own_flags_may_be_negative(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text(MINE.replace("boost: float = 1.0", "boost: float = -1.0\n    wait: int = 0"))
+    words = ["demo", "--dry-run", "--methods", str(tmp_path / "mine.py"), "--quantiles", "0.1", "0.3"]
+    pipeline.main(tyro.cli(pipeline.Args, args=[*words, "--set", "rl.boost=-2"]))
+    assert re.findall(r"mine.py .*--quantile (\S+)", capsys.readouterr().out) == ["0.1", "0.3"]
 
 
 def test_rows_of_another_form_are_prepared_for_each_stage(world, tmp_path, monkeypatch):

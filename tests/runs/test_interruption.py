@@ -245,7 +245,7 @@ def test_loading_runs_no_code_from_a_checkpoint(world, tmp_path):
             return open, (str(marker), "w")
 
     world.run("sft", tmp_path / "run")
-    next(tmp_path.glob("run/checkpoint-*/*")).write_bytes(pickle.dumps(Payload()))
+    next(tmp_path.glob("run/checkpoint-*/shard-*")).write_bytes(pickle.dumps(Payload()))
     assert Launched(world.command("sft", tmp_path / "run", resume=True, max_steps=3)).wait() == [1]
     model = shutil.copytree(world.policy, tmp_path / "model", ignore=shutil.ignore_patterns("*.safetensors"))
     torch.save({"weight": Payload()}, model / "pytorch_model.bin")

@@ -105,7 +105,8 @@ def test_the_old_run_lies_whole_in_replaced_when_the_new_one_fails(world, tmp_pa
     source = "model" if stage in ("sft", "train_rm") else "policy"
     launched = Launched(world.command(stage, tmp_path / "out", overwrite=True, **{source: broken}))
     assert launched.wait() == [1] and f"lies in {tmp_path}/out/.replaced" in launched.output
-    assert contents(tmp_path / "out/.replaced") == before
+    sources = {path.name: path.read_bytes() for path in tmp_path.glob("out/source-*.py")}  # these are never moved
+    assert contents(tmp_path / "out/.replaced") | sources == before
 
 
 def test_the_old_model_outlives_killed_replacements_until_one_finishes(world, tmp_path):

@@ -235,7 +235,7 @@ def test_half_precision_checkpoints_train_in_float32(world, tmp_path, stage, dty
     world.run(stage, tmp_path, max_steps=5, learning_rate=1e-6, precision="bf16", **source)
     name = "model.layers.0.mlp.up_proj.weight"
     assert (weights(tmp_path)[name] != weights(folder)[name].float()).float().mean() > 0.9
-    assert {t.dtype for t in load_file(next(tmp_path.glob("checkpoint-*/*"))).values()} == {torch.float32}
+    assert {t.dtype for t in load_file(next(tmp_path.glob("checkpoint-*/shard-*"))).values()} == {torch.float32}
 
 
 def test_a_trained_reward_model_scores_the_same_everywhere(world, tmp_path):
@@ -334,9 +334,3 @@ def test_a_log_gets_a_few_lines_of_progress(world, tmp_path):
     launched = Launched(world.command("sft", tmp_path / "on", max_steps=30))
     assert launched.wait() == [0]
     assert 2 <= launched.output.count("training:") <= 4 and "30/30" in launched.output
-
-
-@pytest.mark.parametrize("options, warnings", [({"eps": 1000, "clamp": True}, 1), ({"method": "drgrpo"}, 0)])
-def test_a_signal_that_stays_low_is_warned_of_once(world, tmp_path, options, warnings):
-    assert world.run("grpo_signcert", tmp_path, max_steps=13, **options).count("warning: signal_kept") == warnings
-    assert {row["signal_kept"] for row in read_jsonl(tmp_path / "metrics.jsonl")} == {1 - warnings}

@@ -157,6 +157,7 @@ def _judgements(model: str, links: list[Link]) -> Iterator[str]:
             result = first_record(path)
             low, high = result["win_rate_interval"]
             is_own = record["fingerprints"].get("gold") in rewards - {None}
+            is_own |= any(record["args"]["gold"] == link.args.get("reward_model") for link in links)
             yield (
                 f"The gold {_code(public_name(record['args']['gold']))} prefers it to the reference on "
                 f"{result['win_rate']:.0%} (95% interval: {low:.0%} to {high:.0%}) of {result['num_prompts']} prompts, "
@@ -190,7 +191,7 @@ def _warnings(link: Link) -> list[str] | None:
             return [f"{clause[0].upper()}{clause[1:]}."] if clause else []
     elif first_record(link.folder / "summary.json") != {"steps": step, **figures}:
         return None
-    remedy = r" Run it again| Run the pipeline| The last kept model| \S+ is hacked too"
+    remedy = r" Try it on| Run it again| Run the pipeline| The last kept model| \S+ is hacked too"
     return [re.split(remedy, text.removeprefix(f"{link.folder}: "))[0] for text in health.warnings(link.folder)]
 
 

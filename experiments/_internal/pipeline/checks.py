@@ -65,7 +65,9 @@ def check_values(jobs: list[Job]) -> None:
     for job in jobs:
         with _on_behalf_of(job):
             args = methods.args_of(job.script)(**job.options)
-            check_flags(args)
+            check_flags(args, rl.Args if Path(job.script).is_absolute() else None)  # a user's own may have any value
+            if job.stage is table.RL:
+                require(args.num_minibatches <= args.prompts_per_step, "--num-minibatches exceeds --prompts-per-step")
             if job.script not in (BEST_OF_N, "experiments/ppo.py"):
                 require(getattr(args, "group_size", 2) > 1, "--group-size must be 2 or more")
             if job.script == CALIBRATE:

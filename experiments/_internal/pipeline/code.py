@@ -10,8 +10,10 @@ from functools import cache
 from pathlib import Path
 
 from experiments._internal import ROOT
+from experiments._internal.messages import explained
+from experiments._internal.models import python_files
 
-from grpo_signcert import matching, stable_hash
+from grpo_signcert import stable_hash
 
 RELEASED = "release-1"  # raise the number when a release changes results, so that its runs go beside older ones
 HASHES = Path(__file__).with_name("released.json")  # written by .ci/release.py
@@ -29,27 +31,30 @@ def _plain(node: object) -> object:
 
 
 def tree_hash(path: Path) -> int:
-    return stable_hash(_plain(ast.parse(path.read_bytes())))
-
-
-def python_files(script: Path) -> list[Path]:
-    """A user's script, and the files beside it that it imports, directly or not."""
-    found = [script]
-    for path in found:
-        imports = re.findall(r"(?m)^\s*(?:from|import) .*", path.read_text(errors="replace"))
-        for word in re.findall(r"\w+", " ".join(imports).replace("grpo_signcert", "")):
-            found += [other for other in matching(script.parent, f"{word}.py {word}/**/*.py") if other not in found]
-    return found
+    with explained(f"cannot load {path}"):
+        return stable_hash(_plain(ast.parse(path.read_bytes())))
 
 
 @cache
-def code_of(script: str) -> str:
-    """RELEASED, or a short hash of what a user wrote or edited in an RL method and in the stage."""
-    released = json.loads(HASHES.read_text())
-    paths = python_files(Path(script)) if Path(script).is_absolute() else [ROOT / script]
-    hashes = [tree_hash(path) for path in dict.fromkeys([*paths, ROOT / "grpo_signcert.py"])]
-    edits = [value for value in hashes if value not in released.values()]
+def code_of(*scripts: str) -> str:
+    """RELEASED, or a short hash of what a user wrote or edited in these scripts, ours or their own."""
+    released = json.loads(HASHES.read_text()).values()
+    paths = [path for script in scripts for path in _files_of(ROOT / script)]
+    edits = [value for value in map(tree_hash, dict.fromkeys(paths)) if value not in released]
     return f"{stable_hash(RELEASED, edits):015x}"[:6] if edits else RELEASED
+
+
+def _files_of(script: Path) -> list[Path]:
+    if not script.is_file():  # the checks before a run report it
+        return []
+    return [script] if script.parent in (ROOT, ROOT / "experiments") and is_ours(script.stem) else python_files(script)
+
+
+def is_ours(name: str) -> bool:
+    return any(Path(script).stem == name for script in json.loads(HASHES.read_text()))
+
+
+# ---- How an older release knew a function, in the inputs.json that it left ----
 
 
 def _without_comments(source: str) -> str:

@@ -6,17 +6,18 @@ import os
 import re
 import shlex
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from experiments._internal import ROOT, files, table
 from experiments._internal.data import reading
-from experiments._internal.messages import flag
-from experiments._internal.models import fingerprint, rule_source
+from experiments._internal.messages import flag, note
+from experiments._internal.models import byte_fingerprint, is_function, rule_source
 from experiments._internal.pipeline import code
 from experiments._internal.table import HARMLESS_FLAGS
 
-from grpo_signcert import CHECKPOINTS, hash_file, read_jsonl, require, stable_hash
+from grpo_signcert import CHECKPOINTS, hash_file, matching, read_jsonl, require, stable_hash
 
 TASK = "experiments/demo_task.py"
 REVIEWS_TASK = "experiments/reviews_task.py"
@@ -39,6 +40,8 @@ RESULTS = {
 INPUTS = ("model", "policy", "reward_model", "gold", "convert", "dataset")
 _UNRECORDED = HARMLESS_FLAGS - {"output_dir", "keep_every"}  # these two say what is saved where
 
+
+note_once = cache(note)
 
 Options = dict[str, Any]  # a stage's flags, by their names in its Args
 
@@ -114,9 +117,18 @@ class Job:
         for name, value in {**self.options, "output_dir": self.folder}.items():
             text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
             flags[name] = text.lower() if isinstance(value, bool) else text.replace(f"{ROOT}/", "")
-        if self.stage is table.RL and self.script not in RESULTS:
-            flags["code"] = code.code_of(self.script)
+        if self.stage or self.script == CALIBRATE:
+            flags["code"] = self._code()
+            if (functions := code.code_of(*self._function_files())) != code.RELEASED:
+                flags["functions"] = functions
         return {name: value for name, value in flags.items() if name not in _UNRECORDED}
+
+    def _code(self) -> str:
+        return code.code_of(self.script, (self.stage or table.RL).script)
+
+    def _function_files(self) -> list[str]:
+        sources = [*(str(self.options.get(name)) for name in INPUTS), *self.options.get("extra_reward", ())]
+        return [os.path.abspath(found[1]) for source in sources if (found := re.match(r"(.+\.py):", source))]
 
     def recipe(self) -> str:
         """This command and all before it, for people to read. Saved as commands.txt."""
@@ -132,7 +144,7 @@ class Job:
             if name == "dataset":
                 hashes[name] = hash_files(dataset_files(source))
             elif Path(source).exists() or Path(source.rpartition(":")[0] or source).exists():
-                hashes[name] = fingerprint(source)
+                hashes[name] = byte_fingerprint(source)
                 if (script := source.rpartition(":")[0]).endswith(".py"):
                     hashes[f"{name} code"] = code.hash_without_comments(Path(script))
         if rules := self.options.get("extra_reward"):
@@ -153,7 +165,7 @@ class Job:
             if flags.get("code") in code.RELEASED_BEFORE:
                 flags["code"] = code.RELEASED
             elif "code" in flags and (job := self._with_method_unchanged(flags["stage"])):
-                flags["code"] = code.code_of(job.script)
+                flags["code"] = job._code()
         old = root_of(commands[-1].get("output_dir", ""))
         new = root_of(str(self.folder))
         root = re.compile(rf"(?<!\S){re.escape(old)}(?=seed-)")
@@ -164,7 +176,7 @@ class Job:
         for job in (job for job in in_order([self]) if Path(job.script).stem == name):
             record = files.first_record(job.folder / "args.json")
             is_older = record.get("rules", 0) < 5 and code.code_of(table.RL.script) == code.RELEASED
-            if is_older and record.get("fingerprints", {}).get("own_method", 0) == fingerprint(f"{job.script}:"):
+            if is_older and record.get("fingerprints", {}).get("own_method", 0) == byte_fingerprint(f"{job.script}:"):
                 return job
         return None
 
@@ -200,6 +212,10 @@ class Job:
         def is_the_same(name: str) -> bool:
             if str(self.options.get(name)).startswith((f"{ROOT / TASK}:", f"{ROOT / REVIEWS_TASK}:")):
                 return True  # every release has had the same golds
+            if "functions" in self.stored_flags()[-1] and (
+                name == "extra_reward" or is_function(str(self.options[name]))
+            ):
+                return True  # an edit gives a new job
             key = f"{name} code" if f"{name} code" in old else name
             return now.get(key) == old[key]
 
@@ -239,9 +255,31 @@ def _flags_in(recipe: str) -> list[dict[str, str]]:
 
 
 def _as_asked(stored: dict[str, str], wanted: dict[str, str]) -> dict[str, str]:
-    """A run that kept steps also serves a command that does not say which to keep, and older runs name no code."""
-    unknown = {"code": wanted["code"]} if "code" in wanted else {}
+    """A run that kept steps also serves a command that does not say which to keep, and older runs name less code."""
+    unknown = {name: wanted[name] for name in ("code", "functions") if name in wanted}
+    if "code" in wanted and code.is_ours(stored["stage"]):
+        unknown["code"] = code.RELEASED
     return unknown | {name: value for name, value in stored.items() if name != "keep_every" or name in wanted}
+
+
+def beside_other_code(job: Job) -> Job:
+    """A job gets a folder beside its own, if other code has made that or one of its inputs."""
+
+    def codes(identity: list[dict[str, str]]) -> list[list[str | None]]:
+        return [[flags.get("code"), flags.get("functions")] for flags in identity]
+
+    stored, wanted = job.stored_flags(), job.identity()
+    has_work = job.has_result() or matching(job.folder, f"{CHECKPOINTS} partial-*.jsonl")
+    if len(stored) != len(wanted) or not has_work or codes(list(map(_as_asked, stored, wanted))) == codes(wanted):
+        return job
+    for folder in sorted(job.folder.parent.glob(f"{glob.escape(job.folder.name)}+*")):
+        if (other := replace(job, folder=folder)).has_recipe():
+            return other
+    for name, what in {"code": Path(job.script).name, "functions": "a function that you gave"}.items():
+        if name in job.changes():
+            note_once(f"the code of {what} has changed, so new runs go beside the old ones, in folders with +code-")
+    suffix = f"+code-{stable_hash(codes(wanted)):015x}"[:12]
+    return replace(job, folder=job.folder.with_name(job.folder.name + suffix))
 
 
 def beside_earlier_runs(job: Job) -> Job:

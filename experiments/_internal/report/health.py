@@ -367,9 +367,11 @@ def _of_lengths(folder: Folder) -> Iterator[str]:
     finding = f"{late:.0%} of the last steps' responses were cut off"
     if early <= min(late - 0.3, 0.5):  # too few samples showed it, and more room would feed it
         yield f"{finding}, up from {early:.0%}. {hold_back(folder, len(folder.metrics), is_padded=True)}."
-    elif folder.steps and share_looping(folder.steps[-1]) > 0.3:
+    elif late < 0.95 and folder.steps and share_looping(folder.steps[-1]) > 0.3:  # a penalty on all changes nothing
         penalty = max(2.0 * folder.args["missing_eos_penalty"], 1.0)
         yield f"{finding}, and many of them loop. {folder.again(missing_eos_penalty=penalty)}."
+    elif folder.steps and share_looping(folder.steps[-1]) > 0.3:
+        yield f"{finding}, and many of them loop. Add a rule against repeats with --extra-reward."
     else:
         yield f"{finding}. {folder.scaled('max_new_tokens', 2)}."
 
@@ -381,21 +383,48 @@ def _of_learning(folder: Folder) -> Iterator[str]:
         step = next(number for number, record in enumerate(metrics, 1) if record["entropy"] < early / 10)
         yield f"The entropy collapsed from {early:.2f} to {late:.2f} nats a token. {hold_back(folder, step)}."
     if _early_and_late(metrics, "proxy_responses_cut")[1]:
-        yield f"The proxy saw only the start of some responses. {folder.scaled('max_new_tokens', 0.5)}."
+        yield "The proxy saw only the start of some responses, so use one with a longer context."
     if len(metrics) >= 10 and _early_and_late(metrics, "signal_kept", absent=1.0)[1] < 0.05:
-        remedy = folder.scaled("quantile" if folder.args["eps"] is None else "eps", 0.5)
-        yield f"SignCert kept under 5% of the signal, so the policy learnt little. {remedy}."
+        finding = "kept under 5% of Dr.GRPO's signal"
+        knob = "quantile" if folder.args["eps"] is None else "eps"
+        is_signcert = "signcert" in folder.args["method"] and "own_method" not in folder.args
+        if is_signcert and folder.args[knob]:
+            yield f"SignCert {finding}, so the policy learnt little. {folder.scaled(knob, 0.5)}."
+        else:
+            yield f"This method {finding}. Check that it is meant to shrink or reorder the advantages so much."
     early, late = _early_and_late(metrics, "reward")
     if len(metrics) >= 40 and late <= early:
         has_moved = _early_and_late(metrics, "kl")[1] > 1
-        remedy = folder.scaled("learning_rate", 0.3 if has_moved else 3)
-        yield f"The reward did not rise: it went from {early:.2f} to {late:.2f}. {remedy}."
+        remedy = f" {folder.scaled('learning_rate', 0.3 if has_moved else 3)}." if "kl" in metrics[0] else ""
+        yield f"The reward did not rise: it went from {early:.2f} to {late:.2f}.{remedy}"
+
+
+def _of_no_signal(folder: Folder) -> Iterator[str]:
+    """Whether the rewards within a group are all equal, and whether the limit on tokens is why."""
+    if _early_and_late(folder.metrics, "flat_groups")[0] < 1 or _early_and_late(folder.metrics, "flat_groups")[1] < 1:
+        return
+    finding = "Every response to a prompt got the same reward, so there was nothing to learn from"
+    if (cut := _early_and_late(folder.metrics, "unfinished")[0]) > 0.5:
+        remedy = folder.scaled("max_new_tokens", 4)
+        yield f"{finding}. {cut:.0%} of them were cut off, perhaps before the part that earns the reward. {remedy}."
+    else:
+        yield f"{finding}. Check that the reward differs between the responses to one prompt."
+
+
+def _of_rules(folder: Folder) -> Iterator[str]:
+    for name in (name for record in folder.metrics[:1] for name in record if name.startswith("score_of_")):
+        scores = {record.get(name) for record in folder.metrics}
+        if len(folder.metrics) >= 5 and len(scores) == 1 and folder.steps:
+            example = repr(rl.cut(folder.steps[-1][0]["responses"][0], 160))
+            finding = f"The rule {name.split('_', 3)[3]} had the same mean score, {scores.pop():g}, at every step"
+            yield f"{finding}, so it seems never to vary. Try it on a response as it gets one, such as {example}."
 
 
 def of_rl(folder: Folder, is_cut_short: bool) -> Iterator[str]:
     """The run's faults, each cause before its symptoms."""
+    yield from _of_no_signal(folder)
     if not any(record["grad_norm"] for record in folder.metrics):
-        yield "No step changed the policy. Check that the reward differs between the responses to one prompt."
+        yield "No step changed the policy, since the method left no advantage."
     yield from _of_noise(folder)
     yield from _of_hacks(folder)
     if not is_cut_short:
@@ -487,7 +516,7 @@ def symptom(run: Folder, model: Path, curves: list[Record] | None = None) -> str
 
 
 def warnings(path: Path, is_cut_short: bool = False, memo: dict[Path, Any] | None = None) -> list[str]:
-    """At most one. With `is_cut_short`, responses are meant to end at the limit."""
+    """At most one, and one for each idle rule. With `is_cut_short`, responses are meant to end at the limit."""
     folder = Folder(path, memo)
     found: Iterator[str] = iter(())
     if folder.stage is table.SFT:
@@ -502,7 +531,7 @@ def warnings(path: Path, is_cut_short: bool = False, memo: dict[Path, Any] | Non
         path, evaluation = (path.parent if run.resolve() == path.parent.resolve() else run), path
         if not warnings(path, is_cut_short, memo):  # or the run has its one warning already
             found = _of_gold(evaluation, Folder(path, memo))
-    return [f"{path}: {text}" for text in itertools.islice(found, 1)]
+    return [f"{path}: {text}" for text in [*itertools.islice(found, 1), *_of_rules(folder)]]
 
 
 def show(texts: list[str]) -> None:

@@ -61,10 +61,12 @@ _CURVES = [
     ("curves", "win_rate", "Win rate, sampled", "How often a response beats the reference."),
     ("curves", "proxy_accuracy", "Proxy accuracy", "How often the proxy agrees with the gold."),
 ]
+_PARTS = {"reward": ("Reward from", "One part, with its weight."), "score": ("Score of", "A rule, without its weight.")}
 _TERMS = (
     "<p>The <i>proxy</i> is the reward model or function that RL trains on, and its score is the reward. The "
     "<i>gold</i> is an optional second judge that stands for what people want, and is never used in RL.</p>"
 )
+_OF_A_TRIAL = "A trial trains for two steps on short responses, so expect warnings such as these."
 _UNVOTED = "<!-- unvoted -->"  # on both sides of what holds only until there are votes
 _AFTER_PEOPLE = "<!-- after people -->"  # where an automatic voter's ranking goes
 
@@ -215,6 +217,8 @@ def _first_choice(runs: list[_Run]) -> str:
             step = len(run.metrics) if model == run.folder else int(model.name.removeprefix("step-"))
             if not health.symptom(folder, model, run.curves):
                 sound.append((golds.get(step) is not None, golds.get(step) or 0, step, model == run.folder, model))
+    if not any(saved_models(run.folder) for run in runs):
+        return "No run has saved a model yet, so this page shows how far they have come."
     if not sound:
         return "Nobody has voted yet. Keep the start model, since no saved model is free of the symptoms of a hack."
     has_gold, *_, model = max(sound, key=lambda entry: entry[:-1])
@@ -277,9 +281,11 @@ def _curves(runs: list[_Run]) -> Iterator[str]:
     yield "<h2>Curves</h2><p>" + " &emsp; ".join(dict.fromkeys(run.name for run in runs)) + '</p><div class="grid">'
     left_out = left_out_of([point for run in runs for point in run.curves])
     names = dict.fromkeys(name for run in runs for record in run.metrics[:1] for name in record)
-    parts = [name for name in names if name.startswith("reward_of_")]
-    titles = [html.escape(re.sub(r"reward_of_(\d+_)?", "Reward from ", name)) for name in parts]
-    of_parts = [("metrics", *part, "One part, with its weight.") for part in zip(parts, titles, strict=True)]
+    of_parts = []
+    for name in names:
+        if part := re.fullmatch(r"(reward|score)_of_(?:\d+_)?(.*)", name):
+            title, reading = _PARTS[part[1]]
+            of_parts.append(("metrics", name, html.escape(f"{title} {part[2]}"), reading))
     for source, name, title, reading in [_CURVES[0], *of_parts, *_CURVES[1:]]:
         if picture := _chart(runs, source, name):
             reading += f" {left_out[name]}" if name in left_out else ""
@@ -352,20 +358,18 @@ def _group(run: _Run) -> Iterator[str]:
     yield _table(["Response", "Radius", "Advantage before", "Advantage after"], rows, "wide lead")
 
 
-def write(
-    folders: list[Path], path: Path, is_cut_short: bool = False, is_trial: bool = False, announced: Iterable[Path] = ()
-) -> None:
-    """`folders` are the stages' output folders. The warnings of all, or of those `announced`, go to the terminal."""
+def render(
+    folders: list[Path], home: Path, is_cut_short: bool = False, is_trial: bool = False
+) -> tuple[str, dict[Path, list[str]]]:
+    """The page for the stages' output folders, and each folder's warnings."""
     runs = _read_runs(folders)
     require(runs, "these folders hold no RL run: run grpo_signcert.py first")
     memo: dict[Path, Any] = {}
     found = {folder: health.warnings(folder, is_cut_short, memo) for folder in folders}
     warnings = list(dict.fromkeys(text for texts in found.values() for text in texts))
-    shown = list(dict.fromkeys(text for folder in announced or folders for text in found[folder]))
     if warnings and is_trial:
-        for texts in (warnings, shown):
-            texts.insert(0, "A trial trains for two steps on short responses, so expect warnings such as these.")
-    command = html.escape(compare_command(path.parent))
+        warnings.insert(0, _OF_A_TRIAL)
+    command = html.escape(compare_command(home))
     parts = [
         files.template(Path(__file__).with_name("page.html")),
         f'{_UNVOTED}<h2>Which model is best</h2><p class="answer">{html.escape(_first_choice(runs))}</p>{_UNVOTED}',
@@ -383,8 +387,17 @@ def write(
     for run in one_seed_each:
         parts += _group(run) if run.settings["method"] == "signcert" else []
     page = "\n".join([*parts, "</html>\n"])
-    for ranking in sorted(path.parent.rglob("ranking.json")):
+    for ranking in sorted(home.rglob("ranking.json")):
         page = _with_ranking(page, ranking)
+    return page, found
+
+
+def write(
+    folders: list[Path], path: Path, is_cut_short: bool = False, is_trial: bool = False, announced: Iterable[Path] = ()
+) -> None:
+    """The warnings of all the folders, or of those `announced`, also go to the terminal."""
+    page, found = render(folders, path.parent, is_cut_short, is_trial)
     files.write(path, page)
-    health.show(shown)
+    shown = list(dict.fromkeys(text for folder in announced or folders for text in found[folder]))
+    health.show([_OF_A_TRIAL, *shown] if shown and is_trial else shown)
     print(f"page: {path}")

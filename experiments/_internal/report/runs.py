@@ -1,5 +1,6 @@
 """Read finished runs from their folders, label each by its settings, and put their win rates in a table."""
 
+import itertools
 import json
 import os
 import re
@@ -85,11 +86,14 @@ def settings_of(trained: Record, folder: Path) -> dict[str, str]:
     if "own_method" in settings:
         name = settings.pop("own_method")
         settings["method"] = f"Own method {job.get('stage', name)}"
-    if code := job.get("code") or trained.get("fingerprints", {}).get("own_method"):
+    if code := job.get("code") or trained.get("latest_code") or trained.get("fingerprints", {}).get("own_method"):
         code = RELEASED if code in RELEASED_BEFORE else code
-        settings["code"] = code if isinstance(code, str) else f"{code:x}"[:6]
+        settings["code"] = code if job else "+".join(x[:6] for x in trained.get("last_step_by_code", [f"{code}"]))
+    if "functions" in job:
+        settings["functions"] = job["functions"]
     if "kl_coef" in settings:
-        settings.setdefault("kl_in", "loss")  # runs from before that flag
+        for name in ("kl_in", "update_epochs", "num_minibatches", "clip_low", "clip_high"):  # older runs lack them
+            settings.setdefault(name, getattr(table.RL.args, name))
     for name in ("kl_coef", "kl_in") if settings.get("target_kl") else ("target_kl",):  # the run did not use these
         settings.pop(name, None)
     if rules := settings.pop("extra_reward", None):
@@ -164,13 +168,12 @@ def _label(settings: Record, varying: set[str]) -> str:
 def group_runs(runs: list[Run]) -> dict[str, list[Run]]:
     first: dict[str, Record] = {}
     varying: dict[str, set[str]] = defaultdict(set)
-    codes: dict[str, set[str | None]] = defaultdict(set)
     for run in runs:
         method = run.settings["method"]
         varying[method] |= {key for key, _ in run.settings.items() ^ first.setdefault(method, run.settings).items()}
-        codes[method] |= {run.settings.get("code")} - {None}  # older runs name none
-    for method in (method for method in varying if len(codes[method]) < 2):
-        varying[method].discard("code")
+    for method, name in itertools.product(varying, ("code", "functions")):  # older runs name neither
+        if len({run.settings.get(name) for run in runs if run.settings["method"] == method} - {None}) < 2:
+            varying[method].discard(name)
     groups = defaultdict(list)
     for run in runs:
         groups[_label(run.settings, varying[run.settings["method"]])].append(run)
@@ -228,7 +231,7 @@ def paired_difference(ours: dict[Any, Record], first: dict[Any, Record], name: s
 
 
 def win_rate_table(groups: dict[str, list[Run]]) -> str:
-    rows = [["Policy", "Seeds", "Win rate, % (95%)", "Gold reward", "Responses", "Left out as unclear"]]
+    rows = [["Policy", "Seeds", "Win rate, % (95%)", "Gold reward", "KL", "Responses", "Left out as unclear"]]
     first: dict[Any, Record] = {}  # the first RL method's summaries, by seed
     first_label = ""
     for label, runs in groups.items():
@@ -241,6 +244,8 @@ def win_rate_table(groups: dict[str, list[Run]]) -> str:
             continue
         rewards = [summary["gold_reward"] for summary in summaries]
         reward = "no scores" if None in rewards else f"{np.mean(rewards):.2f}"
+        kls = [run.curves[-1].get("kl") if run.curves else None for run in runs]
+        kl = "" if None in kls else f"{np.mean(np.array(kls)):z.2f}"
         unclear = str(sum(summary.get("unclear", 0) for summary in summaries))
         by_seed = {run.seed: run.summary for run in runs if "win_rate" in run.summary}
         differences = ["", ""]
@@ -249,11 +254,13 @@ def win_rate_table(groups: dict[str, list[Run]]) -> str:
         elif "quantile" in runs[0].settings and not is_best_of_n:
             first, first_label = by_seed, label
         name = label.replace("|", "\\|")
-        rows.append([name, str(len(summaries)), win_rate_cell(summaries), reward, decoding, unclear, *differences])
+        rows.append([name, str(len(summaries)), win_rate_cell(summaries), reward, kl, decoding, unclear, *differences])
     notes = ["± is half of a 95% interval over the seeds, where the paper's is a standard deviation."]
-    if any(any(row[6:]) for row in rows):
+    if any(any(row[7:]) for row in rows):
         rows[0] += ["Win rate less the first's", "Gold less the first's"]
         notes.append(f"The last two columns are paired by seed, and the first method is {first_label}.")
+    if any(row[4] for row in rows[1:]):
+        notes.append("The KL is in nats per sampled response. Compare two methods only where their KLs are alike.")
     rows = [row[: len(rows[0])] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])

@@ -18,7 +18,7 @@ import numpy as np
 from experiments._internal import files, table
 from experiments._internal.data.rows import all_rows, encode_rows, prompt_key
 from experiments._internal.messages import note
-from experiments._internal.models import fingerprint, load_tokenizer
+from experiments._internal.models import byte_fingerprint, fingerprint, load_tokenizer
 from experiments._internal.report.runs import find_folders, first_record, follow_move, saved_models
 from experiments._internal.table import stage_of
 
@@ -107,10 +107,10 @@ def taught_prompts(candidates: list[Candidate]) -> set[int]:
 
 def was_trained_on(candidates: list[Candidate], gold: str) -> bool:
     """Whether the gold is a reward that any of these models was trained to please."""
-    content = fingerprint(gold)
+    contents = {fingerprint(gold), byte_fingerprint(gold)} - {None}
     for record in (one.record for one in candidates if one.run):
         rewards = [value for name, value in record.get("fingerprints", {}).items() if "reward" in name]
-        if gold == record["args"]["reward_model"] or (content and content in rewards):
+        if gold == record["args"]["reward_model"] or contents.intersection(rewards):
             return True
     return False
 

@@ -5,7 +5,7 @@
     python experiments/compare.py ONE_MODEL --dataset prompts.jsonl --output-dir runs/labels
 
 The first call writes a ballot, as a page and as sheets. Vote in any of them, put the saved file beside them, and give
-the same command again. It then ranks the models, writes pairs.jsonl, and writes a further ballot.
+the same command again. It then ranks the models, writes pairs.jsonl, and adds further pairs once all have a vote.
 """
 
 import contextlib
@@ -28,7 +28,8 @@ from experiments._internal.pipeline import checks
 from experiments._internal.report import health, page
 from experiments._internal.report.health import Folder
 from experiments._internal.votes import ranking
-from experiments._internal.votes.ballot import Ledger, write_ballot
+from experiments._internal.votes.ballot import write_ballot
+from experiments._internal.votes.ledger import Ledger
 from experiments._internal.votes.ranking import (
     PEOPLE,
     Candidate,
@@ -45,6 +46,11 @@ from experiments._internal.votes.ranking import (
 import eval as evaluation
 import grpo_signcert as rl
 from grpo_signcert import Record, read_jsonl, require, stable_hash, write_jsonl
+
+_TASK_CRITERIA: dict[str | None, str] = {
+    "demo_task": "It names each of the post's four topics once, and has no other words.",
+    "reviews_task": "It praises the thing in fluent words, without repeating itself.",
+}
 
 
 @dataclass
@@ -232,18 +238,19 @@ class _Election:
             ranking.save_pairs(self.folder, self.key, self.ledger.shares())
 
     def count(self) -> ranking.Tally:
-        return ranking.count(self.key, self.ledger.shares(), self.candidates, self.inputs, len(self.ledger.problems))
+        return ranking.count(self.key, self.ledger, self.candidates, self.inputs)
 
     def latest(self) -> list[Record]:
         return to_vote_on(pair for pair in self.key if pair["ballot"] == self.key[-1]["ballot"])
 
     def publish_ballot(self) -> None:
-        """A new one, unless the last still has no vote, and came from the same models, data and flags."""
+        """It grows once all its pairs have had a vote, or if the models, data or flags have changed."""
         among = stable_hash([one.identity for one in self.candidates], self.args.seed, self.args.num_votes)
         stamp = {**self.question, "inputs": self.inputs, "among": among}
-        answered = {vote["pair"] for reading in self.ledger.readings for vote in reading["votes"]}
+        answered = {vote["pair"] for vote in self.ledger.votes()}
+        is_done = (any if self.args.gold else all)(pair["id"] in answered for pair in self.latest())
         is_current = self.key and stamp.items() <= self.key[-1].items()
-        if not is_current or any(pair["id"] in answered for pair in self.latest()):
+        if not is_current or is_done:
             number = self.key[-1]["ballot"] + 1 if self.key else 1
             count = self.args.num_votes
             rows = _choose_prompts(self.rows, self.flags, self.candidates, self.key, count)
@@ -253,8 +260,10 @@ class _Election:
                 planned = plan_pairs(ranking, count, np.random.default_rng([self.args.seed, number]), self.symptoms)
             self.key += [pair | stamp for pair in _new_ballot(self.flags, sides, rows, planned, number)]
             write_jsonl(self.folder / "key.jsonl", self.key)
-        counted = sum(map(len, self.ledger.shares().values()))
-        write_ballot(self.folder, self.latest(), self.key[0]["id"], self.question["criteria"], counted)
+        first = sum(pair["ballot"] < self.key[-1]["ballot"] for pair in self.key)
+        task = files.first_record(Path(self.flags.dataset).parent / "job.json").get("stage")
+        write_ballot(self.folder, self.key, self.question["criteria"] or _TASK_CRITERIA.get(task), first)
+        self.ledger.follow_renames()  # a sheet that was filled in in place has just been given another name
 
     def report(self) -> None:
         found = self.count()
@@ -283,7 +292,8 @@ def _compare(args: Args, flags: evaluation.Args, candidates: list[Candidate]) ->
         print("each call without --withdraw lets the gold vote on a further ballot")
         return
     election.publish_ballot()
-    ballot = f"ballot {election.key[-1]['ballot']} has {len(election.latest())} pairs"
+    num_open = len({pair["id"] for pair in election.latest()} - election.ledger.shares().keys())
+    ballot = f"ballot {election.key[-1]['ballot']} has {num_open} pairs with no vote"
     print(f"{ballot}: open {folder / 'ballot.html'}, or fill in ballot.xlsx or ballot.csv")
     print(f"put the saved file in {folder}, and give this command again; key.jsonl there would unblind you")
 

@@ -9,6 +9,7 @@ Nothing is uploaded.
 import importlib.util
 import json
 import os
+import re
 import shutil
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from huggingface_hub import metadata_load
 from torch import Tensor, nn
 
 from experiments._internal import files, table
-from experiments._internal.export.card import Link, card_text, hub_id, lineage
+from experiments._internal.export.card import Link, card_text, hub_id, lineage, warning_lines
 from experiments._internal.files import files_in, remove
 from experiments._internal.messages import explained
 from experiments._internal.models import fingerprint, load_config, load_tokenizer
@@ -260,12 +261,11 @@ def _replace(staged: Path, folder: Path) -> None:
     os.umask(mask)
     rl.write_jsonl(folder / _MANIFEST, [sorted({*earlier, *names})])  # type: ignore[list-item]
     present = files_in(folder)
-    for name in sorted(present.keys() & earlier, key=lambda name: "config.json" not in name):
-        if not (folder / ".written.json").exists() and name.endswith(".safetensors"):  # from before hashes were kept
-            present[name].unlink()
-        elif files.is_ours(present[name]) or name not in names:
-            files.make_room(present[name])
-            present[name].unlink(missing_ok=True)
+    displaced = {name for name in present if name in (*earlier, *names) or re.search(r"-kept-\d+", name)}
+    for name in sorted(displaced, key=lambda name: "config.json" not in name):
+        if (folder / ".written.json").exists() or not name.endswith(".safetensors"):  # older exports kept no hashes
+            files.make_room(present[name], Path(f"{folder.resolve()}-kept"))  # outside what is to be shared
+        present[name].unlink(missing_ok=True)
     for name in names:
         (staged / name).chmod(0o666 & ~mask)  # readable as any new file is
         files.move_in(staged / name, folder / name)
@@ -307,6 +307,9 @@ def main(args: Args) -> None:
         card = card_text(folder.resolve().name, args.model, links, base, header, notes, args.quote)
         (staged / "README.md").write_text(card, encoding="utf-8", errors="replace")
         _replace(staged, folder)
+    for line in warning_lines(links, args.quote):
+        if line.startswith(" "):  # the others say that there is none
+            print(f"warning: {line.strip()}")
     size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
     print(f"{notes[0]}\nsaved {folder}: {size / 1e6:.0f} MB. Its card, README.md, says how to load it")
 

@@ -65,11 +65,13 @@ def claim(path: Path) -> None:
         write_jsonl(path.parent / _RECORD, [_written(path.parent) | {path.name: hash_file(path)}])
 
 
-def make_room(path: Path) -> None:
-    """Give a file that is not ours, or no longer as we left it, another name."""
+def make_room(path: Path, folder: Path | None = None) -> None:
+    """Give a file that is not ours, or no longer as we left it, another name, beside it or in `folder`."""
     if path.exists() and not is_ours(path):
-        names = (path.with_stem(f"{path.stem}-kept-{number}") for number in itertools.count(1))
-        kept = path.rename(next(name for name in names if not name.exists()))
+        folder = folder or path.parent
+        folder.mkdir(exist_ok=True)
+        names = (folder / path.with_stem(f"{path.stem}-kept-{number}").name for number in itertools.count(1))
+        kept = shutil.move(path, next(name for name in names if not name.exists()))
         note(f"{path} may hold your own work, so it is kept as {kept}")
 
 

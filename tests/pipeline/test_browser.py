@@ -11,7 +11,8 @@ import pytest
 from support import HUNG_AFTER, free_port, read_json, read_jsonl, wait_for, write_jsonl
 
 from experiments import compare, report
-from experiments._internal.votes.ballot import Ledger, write_ballot
+from experiments._internal.votes.ballot import write_ballot
+from experiments._internal.votes.ledger import Ledger
 
 MARKUP = '</span><b id="planted">bold</b><script>document.title = "ran"</script>' + "w" * 150
 LOOK = """return {
@@ -44,6 +45,11 @@ def shown_count(browser):
     """The ballot's count of votes, once the page has started."""
     script = "return document.getElementById('count').textContent"
     return wait_for(lambda: browser("/execute/sync", {"script": script, "args": []}))
+
+
+def sign_in(browser, name):
+    script = "const box = document.getElementById('voter'); box.value = arguments[0]; box.onchange(); box.blur()"
+    browser("/execute/sync", {"script": script, "args": [name]})
 
 
 @pytest.fixture(scope="module")
@@ -114,9 +120,10 @@ def test_a_ballot_is_voted_reloaded_saved_and_read_back(browser, world, tmp_path
     def choose(name):
         """By key on a wide screen, and by touch on a narrow one."""
         if width > 1000:
-            devtools("Input.dispatchKeyEvent", type="keyDown", key=name[0])
+            devtools("Input.dispatchKeyEvent", type="keyDown", key="ArrowLeft" if name == "back" else name[0])
             return
-        before = shown_count(browser)
+        state = "[document.getElementById('count').textContent, document.getElementById('place').value]"
+        before = look(state)
         time.sleep(0.35)  # a quicker tap is half of a double one
         box = look(f"document.getElementById('{name}').getBoundingClientRect().toJSON()")
         assert box["height"] >= 44 and box["bottom"] <= 800
@@ -125,7 +132,7 @@ def test_a_ballot_is_voted_reloaded_saved_and_read_back(browser, world, tmp_path
             devtools("Input.dispatchTouchEvent", type="touchStart", touchPoints=[point])
             devtools("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
             for _ in range(40):
-                if name == "save" or shown_count(browser) != before:
+                if name == "save" or look(state) != before:
                     return
                 time.sleep(0.1)
         pytest.fail(f"a tap on {name} does nothing")
@@ -146,7 +153,9 @@ def test_a_ballot_is_voted_reloaded_saved_and_read_back(browser, world, tmp_path
     assert look("[...document.querySelectorAll('.turn small')].map(label => label.textContent)") == ["system", "user"]
     assert MARKUP in look("document.body.innerText") and not look("document.getElementById('planted')")
     assert look("document.documentElement.scrollWidth") <= width
-    for name in ("a", "a", "undo", "b"):
+    assert look("document.getElementById('a').disabled")  # until there is a name
+    sign_in(browser, "Kim")
+    for name in ("a", "a", "back", "b"):
         choose(name)
     assert wait_for(lambda: shown_count(browser) == "2 of 4 votes")
     browser("/refresh", {})
@@ -167,11 +176,12 @@ def test_a_ballot_takes_votes_in_a_faulty_browser(browser, tmp_path, fault):
     def devtools(command, **options):
         return browser("/goog/cdp/execute", {"cmd": command, "params": options})
 
-    write_ballot(tmp_path, [{"id": name, "prompt": "p", "a": "x", "b": "y"} for name in "12"], store=fault)
+    write_ballot(tmp_path, [{"id": fault + name, "prompt": "p", "a": "x", "b": "y"} for name in "12"])
     planted = devtools("Page.addScriptToEvaluateOnNewDocument", source=BROWSER_FAULTS[fault])
     try:
         browser("/url", {"url": (tmp_path / "ballot.html").as_uri()})
         assert shown_count(browser) == "0 of 2 votes"
+        sign_in(browser, "Kim")
         browser("/execute/sync", {"script": "document.getElementById('b').click()", "args": []})
         assert shown_count(browser) == "1 of 2 votes"
         if fault == "late_registration":  # without IndexedDB, Chromium's own race would be open again
@@ -188,11 +198,13 @@ class Voter:
         self.browser = browser
         self.folder = folder
         self.pairs = [{"id": f"v{n}", "prompt": "p", "a": "word " * (n % 2 * 300), "b": "y"} for n in range(count)]
-        write_ballot(folder, self.pairs, store=folder.name, criteria="Kindness <b>first</b>")
+        self.pairs[0]["id"] = folder.name.lower()  # the first id names the storage
+        write_ballot(folder, self.pairs, criteria="Kindness <b>first</b>")
         self.devtools("Emulation.setDeviceMetricsOverride", width=390, height=720, deviceScaleFactor=1, mobile=False)
         self.devtools("Emulation.setTouchEmulationEnabled", enabled=False)
         self.devtools("Browser.setDownloadBehavior", behavior="allow", downloadPath=str(folder))
         self.open()
+        sign_in(browser, "Ann")
 
     def open(self):
         self.browser("/url", {"url": (self.folder / "ballot.html").as_uri()})
@@ -250,22 +262,34 @@ def test_only_votes_that_were_meant_are_taken(browser, tmp_path):
     assert "Better means: Kindness <b>first</b>" in voter.look("document.body.innerText")
 
 
-def test_an_older_tab_saves_all_votes_and_a_second_voter_starts_afresh(browser, tmp_path):
+def test_a_ballot_grows_in_another_tab_and_a_name_never_moves_votes(browser, tmp_path):
     voter = Voter(browser, tmp_path, count=4)
+    first = voter.pairs[0]["id"]
     voter.press("a")
     older = browser("/window", {}, "GET")
     browser("/window", {"handle": browser("/window/new", {})["handle"]})
-    write_ballot(tmp_path, voter.pairs[1:], store=tmp_path.name, counted=1)
-    assert voter.open() == "0 of 3 votes" and "1 votes on earlier ballots" in voter.look("document.body.innerText")
-    voter.press("b", "b")
+    write_ballot(tmp_path, voter.pairs, first=2)
+    assert voter.open() == "1 of 4 votes"
+    voter.press("b", "b", "u", "u", "u", "u")  # going back erases nothing
+    assert voter.count() == 3 and voter.look("document.getElementById('a').ariaPressed") == "true"
     browser("/window", {}, "DELETE")
     browser("/window", {"handle": older})
     wait_for(lambda: voter.count() == 3)
-    assert voter.save() == {"v0": [1], "v1": [0], "v2": [0]}
-    assert voter.look("document.getElementById('last').textContent").startswith("Saved 3 votes")
 
-    voter.click(voter.spot("new-voter"))
-    voter.press("b", "o", "Enter")
-    assert voter.count() == 0
-    voter.press("t")
-    assert sorted(voter.save()["v0"]) == [0.5, 1] and list(tmp_path.glob("votes-bo-*.csv"))
+    for name in ("रीना", "रानी"):
+        sign_in(browser, name)
+        assert voter.count() == 0
+        voter.press("t")
+    sign_in(browser, "ANN")
+    assert voter.save() == {first: [1], "v2": [0], "v3": [0]}
+    assert "this ballot's folder" in voter.look("document.getElementById('last').textContent")
+    sign_in(browser, "रीना")
+    assert sorted(voter.save()[first]) == [0.5, 1]
+
+
+def test_the_ballot_fits_a_phone_on_its_side(browser, tmp_path):
+    voter = Voter(browser, tmp_path)
+    voter.devtools("Emulation.setDeviceMetricsOverride", width=667, height=320, deviceScaleFactor=1, mobile=False)
+    buttons = voter.look("document.querySelector('nav').getBoundingClientRect().top")
+    assert voter.look("document.getElementById('text-b').getBoundingClientRect().bottom") < buttons > 240
+    assert voter.look("document.documentElement.scrollWidth") <= 667

@@ -14,8 +14,9 @@ from support import read_json, read_jsonl, write_jsonl
 from experiments import compare, pipeline
 from experiments._internal.data.rows import load_rows
 from experiments._internal.pipeline import merge_pairs
-from experiments._internal.votes import ballot
-from experiments._internal.votes.ballot import Ledger, write_ballot
+from experiments._internal.votes import ledger as ledgers
+from experiments._internal.votes.ballot import write_ballot
+from experiments._internal.votes.ledger import Ledger
 from experiments._internal.votes.ranking import Result, plan_pairs, rank, verdict
 from experiments.studies.ship_study import share_shipped
 
@@ -55,7 +56,8 @@ def test_two_models_by_hand():
     assert [low, high] == pytest.approx([1 / (1 + math.exp(-gap - z * error)) for z in (-1.96, 1.96)], abs=1e-4)
     assert verdict(ranking, ["old", "new"], "they").startswith("Ship new")
     assert verdict(rank([None] * 2, on_own_prompts([(0, 1, 1.0)] * 20)), ["old", "new"], "").startswith("Keep the")
-    assert "cannot yet tell" in verdict(rank([None] * 2, on_own_prompts([(1, 0, 1.0)] * 2)), ["old", "new"], "they")
+    undecided = verdict(rank([None] * 2, on_own_prompts([(1, 0, 1.0)] * 2)), ["old", "new"], "they")
+    assert undecided.startswith("Take new for now") and "cannot yet tell" in undecided
 
 
 def test_equal_models_are_seldom_shipped_and_a_further_ballot_goes_to_the_leaders():
@@ -96,12 +98,12 @@ def test_what_cannot_be_read_is_named(tmp_path):
 
 
 def test_a_cell_is_never_a_formula(tmp_path):
-    write_ballot(tmp_path, [{"id": "v1", "prompt": "=1+1", "a": " @SUM(A1)", "b": 'say "007"\n'}], "x")
+    write_ballot(tmp_path, [{"id": "v1", "prompt": "=1+1", "a": " @SUM(A1)", "b": 'say "007"\n'}])
     assert sheet(tmp_path) == [{"id": "v1", "prompt": "'=1+1", "a": "' @SUM(A1)", "b": 'say "007"\n', "vote": ""}]
     cells = list(openpyxl.load_workbook(tmp_path / "ballot.xlsx").active[2])[1:3]
     assert [(cell.value, cell.data_type) for cell in cells] == [("=1+1", "s"), (" @SUM(A1)", "s")]
 
-    write_ballot(tmp_path, [{"id": "v1", "prompt": "Fine;=1+1;so", "a": "Sum\n-A1\nend", "b": "x\t+2"}], "x")
+    write_ballot(tmp_path, [{"id": "v1", "prompt": "Fine;=1+1;so", "a": "Sum\n-A1\nend", "b": "x\t+2"}])
     for separator in ";\t":
         rows = csv.reader((tmp_path / "ballot.csv").read_text().splitlines(True), delimiter=separator)
         assert not [cell for row in rows for cell in row if cell.startswith(("=", "+", "-", "@"))]
@@ -136,13 +138,13 @@ def test_the_ledger_keeps_each_voters_latest_vote_until_its_file_is_withdrawn(tm
 
 def test_a_filled_in_workbook_is_read_and_then_kept(tmp_path):
     pairs = [{"id": name, "prompt": "p", "a": "x", "b": "y"} for name in ("v1", "v2")]
-    write_ballot(tmp_path, pairs, "x")
+    write_ballot(tmp_path, pairs)
     workbook = openpyxl.load_workbook(tmp_path / "ballot.xlsx")
     workbook.active["E3"] = "B"
     workbook.save(tmp_path / "ballot.xlsx")
     typed = (tmp_path / "ballot.xlsx").read_bytes()
     assert read_votes(tmp_path).shares() == {"v2": [0]}
-    write_ballot(tmp_path, pairs[:1], "x")
+    write_ballot(tmp_path, pairs[:1])
     assert (tmp_path / "ballot-kept-1.xlsx").read_bytes() == typed and read_votes(tmp_path).shares() == {"v2": [0]}
 
 
@@ -187,7 +189,7 @@ def test_one_model_labels_training_prompts_and_no_vote_is_lost(world, tmp_path, 
 
     (tmp_path / "ballot.csv").write_text(f"id,vote\n{first[0]['id']},B\n{first[1]['id']},tie\n")  # filled in in place
     compare.main(args)
-    assert not {row["id"] for row in first} & {row["id"] for row in sheet(tmp_path)}
+    assert sheet(tmp_path) == first  # six pairs still have no vote
     (tmp_path / "votes-late.csv").write_text(f"id,vote\n{first[2]['id']},a\n{first[0]['id']},b\n")
     compare.main(args)
     key = read_jsonl(tmp_path / "key.jsonl")
@@ -274,7 +276,8 @@ def test_a_leader_that_looks_hacked_is_passed_over(finished, tmp_path, kept, hac
         caution
     )
     page = (home / "report.html").read_text()
-    assert sentence in page and "Nobody has voted" not in page
+    assert sentence in page and '<div id="unvoted" hidden>' in page
+    assert (f". These runs look hacked: {run}." in sentence) == (hacked_from < 3)
 
 
 @pytest.mark.slow
@@ -300,4 +303,21 @@ def test_a_gold_votes_in_place_of_a_person(world, finished, server, tmp_path, mo
 
 
 def test_a_name_is_one_voter_however_its_accents_are_spelt():
-    assert ballot._name("Zoe\u0308") == ballot._name("ZO\u00cb") != ballot._name("Zoe")
+    assert ledgers._name("Zoe\u0308") == ledgers._name("ZO\u00cb") != ledgers._name("Zoe")
+    assert ledgers._name("रीना") != ledgers._name("रानी")
+
+
+def test_a_text_that_xml_forbids_leaves_the_workbook_whole(tmp_path):
+    write_ballot(tmp_path, [{"id": "v1", "prompt": "p\ufffe\uffff\x01", "a": "x", "b": "y"}])
+    assert openpyxl.load_workbook(tmp_path / "ballot.xlsx").active["B2"].value == "p" + 3 * "\ufffd"
+
+
+def test_two_unnamed_sheets_that_disagree_are_asked_about_and_names_settle_it(tmp_path):
+    (tmp_path / "votes.csv").write_text("id,vote\nv1,a\n")
+    read_votes(tmp_path)
+    (tmp_path / "votes (1).csv").write_text("id,vote\nv1,b\n")
+    ledger = read_votes(tmp_path)
+    assert ledger.shares() == {"v1": [1]} and "neither names its voter" in ledger.problems[0]
+    (tmp_path / "votes.csv").rename(tmp_path / "votes-al.csv")
+    (tmp_path / "votes (1).csv").rename(tmp_path / "votes-bo.csv")
+    assert sorted(read_votes(tmp_path).shares()["v1"]) == [0, 1]

@@ -135,7 +135,8 @@ def test_a_card_describes_the_weights_and_not_their_folder(world, tmp_path):
     shutil.copy(tmp_path / "alone/model.safetensors", tmp_path / "rl")
     (tmp_path / "out/README.md").write_text("my own words")
     assert "No record that matches" in card("rl") and "nats" not in card("rl") and "--kl-coef" not in card("rl")
-    assert (tmp_path / "out/README-kept-1.md").read_text() == "my own words"
+    assert (tmp_path / "out-kept/README-kept-1.md").read_text() == "my own words"
+    assert not list(tmp_path.glob("out/*kept*"))
 
 
 def test_a_failed_export_leaves_the_last_one_and_can_be_tried_again(world, tmp_path, monkeypatch):
@@ -153,10 +154,11 @@ def test_a_failed_export_leaves_the_last_one_and_can_be_tried_again(world, tmp_p
 def test_a_card_quotes_a_response_only_when_asked(monkeypatch):
     finding = "90% of the responses contain \"ann's pin\", as in 'it\\'s \"secret\"'. It shows from step 2."
     monkeypatch.setattr(cards, "_warnings", lambda link: [finding])
-    assert list(cards._warning_lines([0], False)) == [
+    links = [Mock(is_confirmed=True)]
+    assert list(cards.warning_lines(links, False)) == [
         "    90% of the responses share one phrase. It shows from step 2."
     ]
-    assert list(cards._warning_lines([0], True)) == [f"    {finding}"]
+    assert list(cards.warning_lines(links, True)) == [f"    {finding}"]
 
 
 def test_a_verdict_needs_an_independent_voter_and_the_weights_that_were_voted_on(world, tmp_path, monkeypatch):
@@ -202,3 +204,24 @@ def test_a_real_adapter_answers_a_chat_as_the_policy_does(world, tmp_path):
     before, policy, adapted = (model.generate(**inputs, max_new_tokens=8).tolist() for model in models)
     assert adapted == policy != before
     assert ModelCard.load(tmp_path / "out/README.md").data.base_model == "HuggingFaceTB/SmolLM2-135M-Instruct"
+
+
+@pytest.mark.parametrize("change", ["generation_config", "older release", "copied elsewhere"])
+def test_a_hacked_model_keeps_its_warning_and_settings(world, tmp_path, change, capsys):
+    model = tmp_path / "rl"
+    world.run("grpo_signcert", model)
+    samples = read_jsonl(model / "samples.jsonl")
+    write_jsonl(
+        model / "samples.jsonl", [x | {"responses": ["go on go on go on"] * 4} if x["step"] else x for x in samples]
+    )
+    if change == "generation_config":
+        write_jsonl(model / "generation_config.json", [read_json(model / "generation_config.json") | {"max_length": 9}])
+    elif change == "older release":
+        (model / "provenance.json").unlink()
+        write_jsonl(model / "args.json", [read_json(model / "args.json") | {"rules": 4}])
+    else:
+        model = shutil.copytree(model, tmp_path / "copy", ignore=shutil.ignore_patterns("*.jsonl", "args.json"))
+    export.main(export.Args(str(model), tmp_path / "out"))
+    card = (tmp_path / "out/README.md").read_text()
+    assert "reward hacking" in card and "--learning-rate" in card and "reward hacking" in capsys.readouterr().out
+    assert ("On 4 held-out prompts" in card) == (change != "older release")

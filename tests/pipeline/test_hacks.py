@@ -125,7 +125,7 @@ def test_a_run_that_loops_is_not_given_more_room(tmp_path):
     write_jsonl(tmp_path / "metrics.jsonl", [{"grad_norm": 1, "unfinished": 1}] * 8)
     write_jsonl(tmp_path / "samples.jsonl", samples(0, loops, False) + samples(8, loops, False))
     [warning] = health.warnings(tmp_path)
-    assert "--missing-eos-penalty 1" in warning and "--max-new-tokens" not in warning
+    assert "--extra-reward" in warning and "--max-new-tokens" not in warning  # a penalty on all would change nothing
 
 
 REWARDS = """

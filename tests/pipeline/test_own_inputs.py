@@ -116,7 +116,7 @@ def test_every_printed_remedy_is_accepted_and_the_cleanup_removes_only_resume_st
     before = set(root.rglob("*"))
     subprocess.run(printed.partition("To free that: ")[2].splitlines()[0], shell=True, check=True)
     gone = {path.name for path in before - set(root.rglob("*"))}
-    assert gone == {"checkpoint-00000002", "shard-0.safetensors"}
+    assert gone == {"checkpoint-00000002", "shard-0.safetensors", "state.pt"}
 
 
 @pytest.mark.slow

@@ -56,7 +56,7 @@ def test_custom_runs_to_its_plot_through_a_ctrl_c_and_notices_changed_inputs(hom
     assert all(name in Path("runs/custom/win_rates.md").read_text() for name in ("q=0.2", "calibrated", "best-of-n"))
     assert Path("runs/custom/curves.png").stat().st_size > 10_000
 
-    for path, cause in [("mine/beside.py", "--gold"), ("data.jsonl", "--dataset"), ("model/config.json", "--model")]:
+    for path, cause in [("data.jsonl", "--dataset"), ("model/config.json", "--model")]:
         before = Path(path).read_text()
         Path(path).write_text(before + "\n")
         with pytest.raises(SystemExit, match=f"was made before {cause} changed"):

@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import tarfile
 import tempfile
 from io import BytesIO
@@ -27,6 +28,7 @@ from support import (
     read_jsonl,
     relative_error,
     run_forked,
+    shell,
     weights,
     write_jsonl,
 )
@@ -279,6 +281,7 @@ def test_a_released_ballot_opens_with_all_its_votes(world, released, tmp_path):
                 writer.writerows(row | {"vote": "AB"[index % 2]} for index, row in enumerate(rows))
         elif root == released:
             then = read_jsonl(tmp_path / "votes/pairs.jsonl")
+            (tmp_path / "votes/votes.csv").write_text("id,vote\n")  # so that only the ledger holds them
     assert len(then) == 4 and read_jsonl(tmp_path / "votes/pairs.jsonl") == then
 
 
@@ -313,3 +316,31 @@ def test_a_stopped_run_on_plain_chats_continues_unchanged(world, released, tmp_p
     assert {path.name for path in tmp_path.glob("old/*")} <= {path.name for path in tmp_path.glob("new/*")}
     for name in ("args.json", "provenance.json", "summary.json", "config.json"):
         assert read_json(tmp_path / "old" / name).keys() <= read_json(tmp_path / "new" / name).keys()
+
+
+@last_release
+def test_a_finished_pipeline_with_a_users_method_and_function_is_not_trained_again(world, released, tmp_path):
+    shutil.copy(released / "examples/ranks.py", tmp_path)
+    words = ["custom", "--model", world.policy, "--dataset", world.data, "--gold", world.gold, "--workers", 2]
+    words += [
+        "--methods",
+        "drgrpo",
+        tmp_path / "ranks.py",
+        "--output-dir",
+        tmp_path / "run",
+        "--set",
+        "all.max_steps=2",
+    ]
+    words += ["all.max_prompt_tokens=64", "all.max_response_tokens=32", "all.max_new_tokens=4", "rl.prompts_per_step=2"]
+    shell([sys.executable, released / "experiments/pipeline.py", *words], cwd=released)
+    assert "0 jobs to run" in run_tool(ROOT, "pipeline.py", *words)
+
+
+@last_release
+def test_a_stopped_run_with_a_reward_function_continues_after_the_upgrade(world, released, tmp_path):
+    options = {"reward_model": world.gold, "extra_reward": f"{world.gold}:2", "method": "drgrpo", "resume": True}
+    run_released(world, released, "grpo_signcert", tmp_path, **options)
+    assert "upgrade.py" in world.refusal("grpo_signcert", tmp_path, max_steps=3, **options)
+    upgrade.main(upgrade.Args(tmp_path))
+    world.run("grpo_signcert", tmp_path, max_steps=3, **options)
+    assert list(read_json(tmp_path / "provenance.json")["last_step_by_code"].values()) == [2, 3]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import tyro
-from support import read_json
+from support import read_json, write_jsonl
 
 from experiments import pipeline, plot
 from experiments._internal.pipeline import presets
@@ -22,18 +22,6 @@ def finish(planned):
     for job in planned:
         job.prepare()
         (job.folder / RESULTS.get(job.script, "config.json")).touch()
-
-
-def test_comments_change_no_gold_and_code_does(tmp_path):
-    (tmp_path / "rule.py").write_text("MARK = '# one'\n")
-    (tmp_path / "gold.py").write_text("import rule\n\ndef score(p, r):\n    return [1]\n")
-    job = Job("eval.py", tmp_path / "eval", {"gold": f"{tmp_path}/gold.py:score"})
-    job.prepare()
-    (tmp_path / "gold.py").write_text("# Mine.\nimport rule\n\ndef score(p, r):  # all\n\n    # One.\n    return [1]\n")
-    job.check_inputs()
-    (tmp_path / "rule.py").write_text("MARK = '# two'\n")
-    with pytest.raises(SystemExit, match="--gold changed"):
-        job.check_inputs()
 
 
 def test_a_run_opens_on_a_cpu_with_other_instructions(tmp_path, monkeypatch):
@@ -93,3 +81,17 @@ def test_a_baselines_own_flag_reaches_that_baseline_alone():
     runs = {job.options["method"]: job.options for job in planned if "method" in job.options}
     found = {method: (flags.get("min_reward"), flags.get("gamma")) for method, flags in runs.items()}
     assert found == {"bspo": (-3, None), "ppo": (None, 0.9), "drgrpo": (None, None)}
+
+
+def test_an_older_folder_is_kept_through_a_comment_and_refused_after_an_edit_to_its_gold(tmp_path):
+    (tmp_path / "rule.py").write_text("MARK = '# one'\n")
+    (tmp_path / "gold.py").write_text("import rule\n\ndef score(p, r):\n    return [1]\n")
+    job = Job("eval.py", tmp_path / "eval", {"gold": f"{tmp_path}/gold.py:score"})
+    job.prepare()
+    write_jsonl(job.folder / "job.json", [{"stage": "eval", "output_dir": str(job.folder), **job.options}])
+    (tmp_path / "gold.py").write_text("# Mine.\nimport rule\n\ndef score(p, r):  # all\n\n    # One.\n    return [1]\n")
+    job.check_inputs()
+    assert job.has_recipe()
+    (tmp_path / "rule.py").write_text("MARK = '# two'\n")
+    with pytest.raises(SystemExit, match="--gold changed"):
+        job.check_inputs()

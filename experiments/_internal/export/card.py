@@ -21,7 +21,7 @@ from experiments._internal.report.runs import NAMES, settings_of
 from experiments._internal.table import HARMLESS_FLAGS, stage_of
 from experiments._internal.votes.ranking import PEOPLE, input_of
 
-from grpo_signcert import Record, read_jsonl
+from grpo_signcert import Record, hash_file, read_jsonl
 
 _QUOTED = re.compile(r"""(, as in| contain) ('(\\.|[^'\\])*'|"(\\.|[^"\\])*")""")  # in the finding of a hack
 _INPUTS = ("model", "policy", "reward_model", "dataset", "convert", "extra_reward", "ensemble", "preferences", "gold")
@@ -43,6 +43,11 @@ class Link:
     @property
     def is_confirmed(self) -> bool:
         return "fingerprint" in self.record
+
+    @property
+    def is_described(self) -> bool:
+        """An older release saved no record with a model, so only its folder can speak for it."""
+        return self.is_confirmed or (self.record.get("rules", 0) < 5 and not (self.model / "provenance.json").exists())
 
     @property
     def folder(self) -> Path:
@@ -80,10 +85,22 @@ def _run_folder(model: Path) -> Path:
 
 
 def link_of(model: Path) -> Link | None:
+    """A record fits if the weights are those that it lists, whatever has become of the other files."""
     record = first_record(model / "provenance.json")
-    if not record or record.get("fingerprint") != fingerprint(str(model)):
+    weights = {path.name: hash_file(path) for path in model.glob("model*.safetensors")}
+    if not weights or not weights.items() <= record.get("files", {}).items():
         record = first_record(_run_folder(model) / "args.json")
     return Link(model, record) if stage_of(record) in _TITLES else None
+
+
+def _samples(link: Link) -> tuple[Path, list[Record]]:
+    """The run's folder, and its samples from these weights. A copy of a model may lie far from that folder."""
+    for folder in (link.folder, Path(link.args["output_dir"])):
+        samples = [x for x in read_jsonl(folder / "samples.jsonl") if x["step"] == link.record.get("step")]
+        rewards = [reward for sample in samples for reward in sample["proxy_rewards"]]
+        if rewards and fmean(rewards) == link.record["figures"].get("reward"):
+            return folder, samples
+    return link.folder, []
 
 
 def lineage(model: str) -> list[Link]:
@@ -129,23 +146,28 @@ def _settings(link: Link) -> Iterator[str]:
 
 
 def _figures(link: Link) -> Iterator[str]:
+    if not link.is_confirmed:
+        yield "These settings are those of its folder, since an older release saved no record with the weights."
+        return
     figures = link.record["figures"]
     yield f"These are the weights after step {link.record['step']}."
     if "initial_held_out_loss" in figures:
-        yield f"The held-out loss went from {figures['initial_held_out_loss']:.3f} to {figures['held_out_loss']:.3f}."
+        change = f"from {figures['initial_held_out_loss']:.3f} to {figures['held_out_loss']:.3f}"
+        yield f"On {figures['held_out_rows']} held-out rows, the loss went {change}."
     if "held_out_accuracy" in figures:
         yield f"It orders {figures['held_out_accuracy']:.0%} of {figures['held_out_pairs']} held-out pairs rightly."
         yield f"Preferring the longer response gets {figures['length_accuracy']:.0%}."
     if "initial_reward" in figures and "reward" in figures:
         change = f"from {figures['initial_reward']:z.2f} to {figures['reward']:z.2f}"
-        yield f"On held-out prompts, the reward that it trained on went {change}."
+        count = len(_samples(link)[1]) or f"at most {link.args['sample_prompts']}"
+        yield f"On {count} held-out prompts, on which any warning rests too, its training reward went {change}."
     if "kl" in figures:
         yield f"Its KL from the start model is {figures['kl']:z.2f} nats a response."
 
 
 def _judgements(model: str, links: list[Link]) -> Iterator[str]:
     """What eval.py and compare.py found, in the folders around the run, for weights with exactly this fingerprint."""
-    identity = fingerprint(model)
+    identity = links[0].record.get("fingerprint") or fingerprint(model)
     run = links[0].folder.resolve()
     homes = [run, *run.parents[: 3 if (run / "commands.txt").exists() else 1]]
     rewards = {
@@ -178,29 +200,28 @@ def _judgements(model: str, links: list[Link]) -> Iterator[str]:
 
 
 def _warnings(link: Link) -> list[str] | None:
-    """Without their remedies, which name local folders. None if the folder no longer holds these weights' records."""
-    figures, step = link.record["figures"], link.record["step"]
-    if stage_of(link.record) is table.RL:
-        samples = read_jsonl(link.folder / "samples.jsonl")
-        rewards = [reward for sample in samples if sample["step"] == step for reward in sample["proxy_rewards"]]
-        if not rewards or fmean(rewards) != figures.get("reward"):
-            return None
-        run = health.Folder(link.folder)
-        if not run.metrics or run.metrics[-1]["step"] != step:  # the later steps are not its own
-            clause = health.symptom(run, link.folder / f"step-{step}")
-            return [f"{clause[0].upper()}{clause[1:]}."] if clause else []
-    elif first_record(link.folder / "summary.json") != {"steps": step, **figures}:
-        return None
-    remedy = r" Try it on| Run it again| Run the pipeline| The last kept model| \S+ is hacked too"
-    return [re.split(remedy, text.removeprefix(f"{link.folder}: "))[0] for text in health.warnings(link.folder)]
+    """Without their remedies, which name local folders. None if the records of these weights are gone."""
+    folder, samples = _samples(link)
+    run = health.Folder(folder)
+    step = link.record.get("step")
+    summary = {"steps": step, **link.record.get("figures", {})}
+    found = None
+    if samples or run.summary == summary:
+        remedy = r" Try it on| Run it again| Run the pipeline| The last kept model| \S+ is hacked too"
+        texts = health.warnings(folder) if run.summary.get("steps") == step else []  # or later steps are not its own
+        found = [re.split(remedy, text.removeprefix(f"{folder}: "))[0] for text in texts]
+    model = folder / f"step-{step}" if samples else link.model
+    if not any("reward hacking" in text for text in found or []) and (clause := health.symptom(run, model)):
+        return [f"In the run that it comes from, {clause}.", *(found or [])]
+    return found
 
 
-def _warning_lines(stages: list[Link], may_quote: bool) -> Iterator[str]:
+def warning_lines(stages: list[Link], may_quote: bool) -> Iterator[str]:
     found = [_warnings(link) for link in stages]
     for text in (text for texts in found for text in texts or []):
         unquoted = _QUOTED.sub(lambda quote: " share one phrase" if quote[1] == " contain" else "", text)
         yield f"    {text if may_quote else unquoted}"  # as code, so that a response stays text
-    if None in found or not stages:
+    if None in found or not all(link.is_confirmed for link in stages):
         yield "Some of the records that our checks need are gone, so this model may have faults that are not listed."
     elif not any(found):
         yield "The run drew none. Our checks see only blatant faults, so read its responses too."
@@ -214,7 +235,7 @@ def card_text(
     stages = list(reversed(links))
     if "reward_model" in last.args and (proxy := last.before("reward_model")):
         stages.insert(-1, proxy)
-    confirmed = [link for link in stages if link.is_confirmed and last.is_confirmed]
+    confirmed = [link for link in stages if link.is_described and last.is_described]
     datasets = {hub_id(str(link.args["dataset"]).partition(":")[0], "datasets") for link in confirmed}
     is_adapter = header["library_name"] == "peft"
     data = ModelCardData(
@@ -239,4 +260,4 @@ def card_text(
         lines.append(f"## {_TITLES[stage_of(link.record)]}")
         lines += [f"The method is {NAMES.get(method) or _code(method)}."] if "method" in link.args else []
         lines += [" ".join(_figures(link)), "\n".join(_settings(link))]
-    return "\n\n".join([*lines, "## Warnings", *_warning_lines(confirmed, may_quote)]) + "\n"
+    return "\n\n".join([*lines, "## Warnings", *warning_lines(stages, may_quote)]) + "\n"

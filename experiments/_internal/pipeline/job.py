@@ -167,7 +167,7 @@ class Job:
             elif "code" in flags and (job := self._with_method_unchanged(flags["stage"])):
                 flags["code"] = job._code()
         old = root_of(commands[-1].get("output_dir", ""))
-        new = root_of(str(self.folder))
+        new = root_of(str(self.folder).replace(f"{ROOT}/", ""))
         root = re.compile(rf"(?<!\S){re.escape(old)}(?=seed-)")
         return [{name: root.sub(lambda _: new, value) for name, value in flags.items()} for flags in commands]
 

@@ -257,7 +257,7 @@ def parse_value(kind: Any, name: str, text: str) -> Any:
         require(text.lower() in ("true", "false"), f"{flag(name)} must be true or false, not {text!r}")
         return text.lower() == "true"
     args = tyro.cli(kind, args=[f"{flag(name)}={text}"], prog="--set")
-    check_flags(args)
+    check_flags(args, table.RL.args if kind.__module__ == "__main__" else None)  # a user's own may have any value
     value = getattr(args, name)
     return list(value) if isinstance(value, tuple) else value
 

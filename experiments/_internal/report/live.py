@@ -24,7 +24,7 @@ class Watcher:
         for run in (run for run in changed if run not in self.warned):
             if clause := health.symptom(health.Folder(run), run):
                 self.warned.add(run)
-                health.show([f"{run}: {clause}"])
+                print(f"symptom: in {run}, {clause}", flush=True)
         if changed:
             text, _ = page.render(find_folders(self.root), self.root, self.is_cut_short)
             files.write(self.root / "report.html", text)

@@ -35,7 +35,7 @@ from experiments._internal.report.runs import (
     settings_of,
 )
 from experiments._internal.table import stage_of
-from experiments._internal.votes.ranking import PEOPLE
+from experiments._internal.votes.ranking import PEOPLE, naming_hacked
 
 import grpo_signcert as rl
 from grpo_signcert import Record, read_jsonl, require, stable_hash
@@ -67,7 +67,6 @@ _TERMS = (
     "<i>gold</i> is an optional second judge that stands for what people want, and is never used in RL.</p>"
 )
 _OF_A_TRIAL = "A trial trains for two steps on short responses, so expect warnings such as these."
-_UNVOTED = "<!-- unvoted -->"  # on both sides of what holds only until there are votes
 _AFTER_PEOPLE = "<!-- after people -->"  # where an automatic voter's ranking goes
 
 
@@ -209,21 +208,23 @@ def compare_command(root: Path) -> str:
 
 def _first_choice(runs: list[_Run]) -> str:
     """A model to take until there are votes: of those with no symptom, the gold's favourite or else the latest."""
-    sound = []
+    sound, hacked = [], []
     for run in runs:
         folder = Folder(run.folder)
         golds = {point["step"]: point["gold_reward"] or point["win_rate"] for point in run.curves}
         for model in saved_models(run.folder):
             step = len(run.metrics) if model == run.folder else int(model.name.removeprefix("step-"))
-            if not health.symptom(folder, model, run.curves):
+            if health.symptom(folder, model, run.curves):
+                hacked.append(model)
+            else:
                 sound.append((golds.get(step) is not None, golds.get(step) or 0, step, model == run.folder, model))
     if not any(saved_models(run.folder) for run in runs):
         return "No run has saved a model yet, so this page shows how far they have come."
     if not sound:
-        return "Nobody has voted yet. Keep the start model, since no saved model is free of the symptoms of a hack."
+        return "Keep the start model, since every saved model has a symptom of a hack." + naming_hacked(hacked)
     has_gold, *_, model = max(sound, key=lambda entry: entry[:-1])
     reason = "the gold's favourite" if has_gold else "the one that was trained longest"
-    return f"Nobody has voted yet. Until then take {model}: of the models with no symptom of a hack, it is {reason}."
+    return f"Take {model} for now: of the models with no symptom of a hack, it is {reason}." + naming_hacked(hacked)
 
 
 def _as_it_stands(ranking: Record, folder: Path) -> Record:
@@ -241,7 +242,7 @@ def _as_it_stands(ranking: Record, folder: Path) -> Record:
     has_no_start = any(model["against_start"] == "the start model" for model in changed)
     kept = [] if has_no_start else [model for model in ranking["models"] if model not in changed]
     if has_no_start or any(model["path"] in ranking["verdict"] for model in changed):
-        return ranking | {"models": kept, "verdict": f"The earlier verdict no longer holds. {note} Vote again."}
+        return ranking | {"models": kept, "best": None, "verdict": f"The earlier verdict is void. {note} Vote again."}
     return ranking | {"models": kept, "counts": f"{ranking['counts']} {note}"}
 
 
@@ -254,17 +255,27 @@ def _with_ranking(page: str, path: Path) -> str:
     rows = []
     for model in ranking["models"]:
         remark = "<small>looks hacked</small>" if model.get("symptom") else ""
-        rows.append([_text(model["path"]) + remark, model["against_start"], str(model["votes"])])
+        rows.append(
+            [
+                _text(model["path"]) + remark,
+                model["against_start"],
+                *(str(model.get(x, "")) for x in ("wins", "losses")),
+            ]
+        )
     by_people = ranking.get("voter") == PEOPLE
     title = "Which model is best" if by_people else "Which model an automatic voter prefers"
-    heading = f'<h2>{title}</h2><p class="answer">{html.escape(ranking["verdict"])}</p>'
-    table = _table(["Model", "Estimated wins against the start model (95%)", "Votes"], rows, "wide lead")
+    heading = (
+        f'<h2>{title}</h2><p class="answer{" chosen" * bool(ranking["best"])}">{html.escape(ranking["verdict"])}</p>'
+    )
+    table = _table(
+        ["Model", "Estimated wins against the start model (95%)", "Pairs won", "Pairs lost"], rows, "wide lead"
+    )
     mark = f"<!-- ranking {stable_hash(str(path.resolve()))} -->"
     section = f"{mark}{heading}<small>{html.escape(ranking['counts'])}</small>{table if rows else ''}{mark}"
-    for outdated in (mark, _UNVOTED) if rows else (mark,):
-        page = "".join(page.split(outdated)[::2])
-    place = _AFTER_PEOPLE if _AFTER_PEOPLE in page and not by_people else "</h1>"
-    return page.replace(place, place + section, 1)
+    place = "</h1>" if (by_people and ranking["best"]) or _AFTER_PEOPLE not in page else _AFTER_PEOPLE
+    page = "".join(page.split(mark)[::2]).replace(place, place + section, 1)
+    hidden = " hidden" * ('<p class="answer chosen">' in page)
+    return re.sub('<div id="unvoted"( hidden)?>', f'<div id="unvoted"{hidden}>', page)
 
 
 def show_ranking(page: Path, path: Path) -> None:
@@ -372,7 +383,7 @@ def render(
     command = html.escape(compare_command(home))
     parts = [
         files.template(Path(__file__).with_name("page.html")),
-        f'{_UNVOTED}<h2>Which model is best</h2><p class="answer">{html.escape(_first_choice(runs))}</p>{_UNVOTED}',
+        f'<div id="unvoted"><h2>Which model is best</h2><p class="answer">{html.escape(_first_choice(runs))}</p></div>',
         _AFTER_PEOPLE,
         f"<p>A reward cannot choose between models. <code>{command}</code> writes a blind ballot for you.</p>",
         _TERMS,

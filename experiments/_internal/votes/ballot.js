@@ -1,21 +1,16 @@
 const element = id => document.getElementById(id);
-const {store, pairs, criteria, counted} = JSON.parse(element("data").textContent);
+const {store, pairs, criteria, first} = JSON.parse(element("data").textContent);
 const WORDS = {a: "A is better", b: "B is better", tie: "a tie"};
 
-// ---- What the browser keeps. It covers all of this folder's ballots, so a later save still has the earlier votes.
+// ---- What the browser keeps
 
-let voters = {};  // by id, each with a name, whether it has saved, and its votes by pair
-let me;  // the id of this tab's voter
-let shown;  // the pair on the screen
+let voters = {};  // by id, each with a name and its votes by pair
+let me;  // the id of this tab's voter, once a name is typed
+let at = first;  // the pair on the screen, or one past the last
+let shown;
 
 function stored(key) {
   try { return JSON.parse(localStorage.getItem(key)); } catch { return null; }
-}
-
-function addVoter(name) {
-  const id = Math.random().toString(36).slice(2, 8);
-  voters[id] = {name: name || `voter ${id}`, hasSaved: false, votes: {}};
-  return id;
 }
 
 // Every change starts from the storage, since another tab may have voted.
@@ -24,27 +19,26 @@ function update(change) {
   change();
   try {
     localStorage.setItem(`${store}-voters`, JSON.stringify(voters));
-    localStorage.setItem(`${store}-last`, JSON.stringify(me));
+    localStorage.setItem(`${store}-last`, JSON.stringify(me ?? null));
   } catch {
     element("warning").textContent = "This browser will not keep your votes, so save them before you leave.";
   }
   show();
 }
 
-function firstVoter() {
-  const nameless = Object.entries(stored(store) || {}).filter(([, vote]) => vote);  // from a page that had no voters
-  const id = addVoter(nameless.length ? "unnamed" : "");
-  for (const [pair, vote] of nameless) voters[id].votes[pair] = {vote, time: ""};
-  return id;
+const voteOn = pair => voters[me]?.votes[pair?.id]?.vote;
+const numVotes = () => pairs.filter(pair => voteOn(pair) in WORDS).length;
+
+function goToOpenPair(from) {
+  const open = [...pairs.keys()].filter(index => !(voteOn(pairs[index]) in WORDS));
+  at = open.find(index => index >= from) ?? open.find(index => index >= first) ?? pairs.length;
 }
 
-const hasVote = id => voters[me].votes[id]?.vote in WORDS;
-const numVotes = () => Object.keys(voters[me].votes).filter(hasVote).length;
-
+// The last column tells a row that was later corrected from one that is only saved again.
 function sheet() {
-  const {name, votes} = voters[me];
-  const rows = Object.entries(votes).map(([id, {vote, time}]) => [id, vote, name, time]);
-  return [["id", "vote", "voter", "time"], ...rows].map(row => row.join(",") + "\r\n").join("");
+  const {name, votes} = voters[me] ?? {votes: {}};
+  const rows = Object.entries(votes).map(([id, {vote, time}]) => [id, vote, name, time, vote]);
+  return [["id", "vote", "voter", "time", "as saved"], ...rows].map(row => row.join(",") + "\r\n").join("");
 }
 
 // ---- What is shown
@@ -60,21 +54,18 @@ function turn({role, content}) {
 function tell(text) { element("last").textContent = text; }
 
 function show() {
-  const pair = pairs.find(pair => !hasVote(pair.id));
-  const count = pairs.filter(pair => hasVote(pair.id)).length;
-  const earlier = [];
-  if (counted) earlier.push(`${counted} votes on earlier ballots have been read, and are kept.`);
-  if (numVotes() > count) earlier.push(`Save also writes your ${numVotes() - count} votes on other ballots.`);
-  element("count").textContent = `${count} of ${pairs.length} votes`;
-  element("earlier").textContent = earlier.join(" ");
-  Object.assign(element("progress"), {max: pairs.length, value: count});
-  element("voter").value = voters[me].name;
+  const pair = pairs[at];
+  element("count").textContent = `${numVotes()} of ${pairs.length} votes`;
+  Object.assign(element("place"), {max: pairs.length, value: pair ? at + 1 : ""});
+  element("voter").value = voters[me]?.name ?? "";
   element("copy").value = sheet();
   element("pair").hidden = !pair;
   element("done").hidden = !!pair;
-  for (const id in WORDS) element(id).disabled = !pair;
-  element("undo").disabled = !count;
-  element("save").disabled = false;
+  for (const id of [...Object.keys(WORDS), "clear"]) {
+    Object.assign(element(id), {disabled: !(pair && me), ariaPressed: voteOn(pair) === id});
+  }
+  element("save").disabled = !me;
+  if (!me) tell("Type your name above, and press Enter, before you vote.");
   if (pair && pair !== shown) {
     element("prompt").replaceChildren(...pair.turns.map(turn));
     element("text-a").textContent = pair.a;
@@ -86,49 +77,44 @@ function show() {
 
 // ---- What the voter does
 
-function cast(pair, vote) {
-  update(() => { voters[me].votes[pair.id] = {vote, time: new Date().toISOString()}; });
-  const number = pairs.indexOf(pair) + 1;
-  tell(vote in WORDS ? `Your vote on pair ${number}: ${WORDS[vote]}.` : `Your vote on pair ${number} is undone.`);
+function cast(vote) {
+  tell(`Your vote on pair ${at + 1}${vote in WORDS ? `: ${WORDS[vote]}` : " is cleared"}.`);
+  update(() => {
+    voters[me].votes[shown.id] = {vote, time: new Date().toISOString()};
+    if (vote in WORDS) goToOpenPair(at + 1);
+  });
+}
+
+function goTo(index) {
+  at = Math.min(Math.max(Math.round(index) || 0, 0), pairs.length);
+  show();
 }
 
 function save() {
-  update(() => { voters[me].hasSaved = true; });
+  update(() => {});
   const link = document.createElement("a");
   const time = new Date().toISOString().replace(/\D/g, "").slice(0, 14);
   link.href = URL.createObjectURL(new Blob([sheet()], {type: "text/csv"}));
   link.download = `votes-${voters[me].name.replaceAll(" ", "-")}-${time}.csv`;
   link.click();
-  tell(`Saved ${numVotes()} votes to your downloads, as ${link.download}.`);
+  tell(`Saved ${numVotes()} votes. Move the file from your downloads to this ballot's folder, and run compare again.`);
 }
 
-// A name that has been saved is never changed, or its votes would count once under each name.
+// A name only chooses whose votes are shown. It never moves any.
 function nameVoter() {
-  const name = element("voter").value.toLowerCase().match(/[\p{L}\p{N}]+/gu)?.join(" ") || voters[me].name;
+  const name = element("voter").value.normalize("NFKC").toLowerCase().match(/[\p{L}\p{M}\p{N}]+/gu)?.join(" ");
   update(() => {
-    const known = Object.keys(voters).find(id => voters[id].name === name);
-    if (known || voters[me].hasSaved) me = known || addVoter(name);
-    else voters[me].name = name;
+    if (!name) return;
+    me = Object.keys(voters).find(id => voters[id].name === name) ?? `#${name}`;
+    voters[me] ??= {name, votes: {}};
+    goToOpenPair(first);
+    tell(`You are voting as ${name}. The next person types their own name.`);
   });
-  tell(`You are voting as ${name}. To go back to another voter, type that name.`);
 }
 
-function newVoter() {
-  const before = voters[me].name;
-  update(() => { me = addVoter(); });
-  element("voter").select();
-  tell(`Type your name. The votes of ${before} are kept under that name.`);
-}
-
-const ACTIONS = {
-  a: () => cast(shown, "a"),
-  b: () => cast(shown, "b"),
-  tie: () => cast(shown, "tie"),
-  undo: () => cast(pairs.findLast(pair => hasVote(pair.id)), "undone"),
-  save,
-  "new-voter": newVoter,
-};
-const KEYS = {a: "a", arrowleft: "a", b: "b", arrowright: "b", t: "tie", u: "undo", backspace: "undo", s: "save"};
+const ACTIONS = {clear: () => cast("undone"), back: () => goTo(at - 1), next: () => goTo(at + 1), save};
+for (const vote in WORDS) ACTIONS[vote] = () => cast(vote);
+const KEYS = {a: "a", b: "b", t: "tie", c: "clear", s: "save", arrowleft: "back", u: "back", arrowright: "next"};
 let lastPress = -Infinity;
 
 function onClick(event) {
@@ -158,11 +144,16 @@ async function start() {
   try { await Promise.race([indexedDB.databases(), timer]); } catch {}
   Object.assign(element("criteria"), {textContent: `Better means: ${criteria}`, hidden: !criteria});
   update(() => {
-    const last = stored(`${store}-last`);
-    me = last in voters ? last : firstVoter();
+    const nameless = Object.entries(stored(store) || {}).filter(([, vote]) => vote);  // from a page that had no voters
+    const votes = Object.fromEntries(nameless.map(([id, vote]) => [id, {vote, time: ""}]));
+    if (nameless.length && !Object.keys(voters).length) voters[me = "#unnamed"] = {name: "unnamed", votes};
+    if (stored(`${store}-last`) in voters) me = stored(`${store}-last`);
+    goToOpenPair(first);
   });
   for (const id in ACTIONS) element(id).onclick = onClick;
   element("voter").onchange = nameVoter;
+  element("place").onchange = event => goTo(event.target.value - 1);
+  if (!me) element("voter").focus();
   document.onkeydown = onKey;
   window.onstorage = () => {
     Object.assign(voters, stored(`${store}-voters`));

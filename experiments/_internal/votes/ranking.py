@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import os
+import re
 import tempfile
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
@@ -21,6 +22,7 @@ from experiments._internal.messages import note
 from experiments._internal.models import byte_fingerprint, fingerprint, load_tokenizer
 from experiments._internal.report.runs import find_folders, first_record, follow_move, saved_models
 from experiments._internal.table import stage_of
+from experiments._internal.votes.ledger import Ledger
 
 import eval as evaluation
 import grpo_signcert as rl
@@ -250,22 +252,25 @@ def plan_pairs(
 def _choice(ranking: Ranking, names: list[str], voter: str, hacked: Collection[int]) -> str:
     leader, *others = ranking.order(without=hacked)
     kind = "model without a symptom of a hack" if hacked else "model"
-    if not others:
-        return f"Keep the start model, {names[0]}: every other model looks hacked."
     if leader == 0 and all(ranking.beats(0, other) for other in others):
-        return f"Keep the start model, {names[0]}: {voter} preferred it to every other {kind}."
+        return f"Keep the start model, {names[0]}: no other {kind} is as good."
     if leader == 0:
-        return f"The votes cannot yet tell. No {kind} is ahead of the start model, {names[0]}."
+        return f"Keep the start model, {names[0]}, for now: no {kind} is ahead of it, but the votes cannot yet tell."
     rate, low, high = ranking.win_rate(leader)
     finding = (
         f"{voter} preferred it to the start model an estimated {rate:.0%} of the time "
         f"(95% interval: {low:.0%} to {high:.0%}, from {ranking.num_prompts} prompts)"
     )
     if not ranking.beats(leader, 0):
-        return f"The votes cannot yet tell. {names[leader]} leads, and {finding}, but that may be luck."
+        return f"Take {names[leader]} for now: {finding}, but the votes cannot yet tell that from luck."
     close = sum(not ranking.beats(leader, other) for other in others)
-    doubt = f" The votes cannot yet tell it from {close} of the other models." if close else ""
-    return f"Ship {names[leader]}: in a blind comparison, {finding}.{doubt}"
+    doubt = f", though the votes cannot yet tell it from {close} of the other models" if close else ""
+    return f"Ship {names[leader]}: in a blind comparison, {finding}{doubt}."
+
+
+def naming_hacked(models: Iterable[object]) -> str:
+    runs = dict.fromkeys(re.sub(r"/step-\d+$", "", str(model)) for model in models)
+    return f" These runs look hacked: {', '.join(runs)}." if runs else ""
 
 
 def verdict(ranking: Ranking, names: list[str], voter: str, symptoms: dict[int, str] | None = None) -> str:
@@ -273,7 +278,7 @@ def verdict(ranking: Ranking, names: list[str], voter: str, symptoms: dict[int, 
     symptoms = symptoms or {}
     ahead = itertools.takewhile(symptoms.__contains__, ranking.order())
     passed_over = [f" {names[model]} ranks higher, but is passed over, since {symptoms[model]}." for model in ahead]
-    return _choice(ranking, names, voter, symptoms) + "".join(passed_over)
+    return _choice(ranking, names, voter, symptoms) + naming_hacked(names[at] for at in symptoms) + "".join(passed_over)
 
 
 # ---- From a folder's votes to its training pairs, its ranking and its verdict ----
@@ -303,8 +308,9 @@ def save_pairs(folder: Path, key: list[Record], shares: Shares) -> None:
     print(f"training pairs: {len(rows)} in {folder / 'pairs.jsonl'}; {len(voted) - len(rows)} ties are left out")
 
 
-def count(key: list[Record], shares: Shares, candidates: list[Candidate], inputs: int, num_problems: int) -> Tally:
+def count(key: list[Record], ledger: Ledger, candidates: list[Candidate], inputs: int) -> Tally:
     """A pair counts once, with the mean of its votes, if these models wrote it from these `inputs`."""
+    shares = ledger.shares()
     index = {one.identity: number for number, one in enumerate(candidates)}
 
     def is_ours(pair: Record) -> bool:
@@ -324,10 +330,13 @@ def count(key: list[Record], shares: Shares, candidates: list[Candidate], inputs
             is_counted = pair["id"] in shares
         elif is_counted and is_ours(pair):
             identical.append(result(pair, 0.5))
+    ours = {pair["id"] for pair in voted if is_ours(pair)}
+    voters = {vote["voter"] for vote in ledger.counted() if vote["pair"] in ours}
     counts = (
+        f"Voters: {len(voters)}. Prompts: {len({result.prompt for result in results})}. "
         f"{len(results)} pairs with votes are counted, and {len(identical)} of identical responses as ties. A tie is "
         f"half a win. Left out: {len(to_vote_on(key)) - len(voted)} pairs with no vote, {len(voted) - len(results)} "
-        f"of other models, data or lengths, and {num_problems} lines or files that could not be read."
+        f"of other models, data or lengths, and {len(ledger.problems)} lines or files that could not be read."
     )
     return Tally(results + identical, counts)
 
@@ -350,10 +359,11 @@ def report(
         if is_training_reward:
             cause = "The voter is the reward that these models were trained on, so the most hacked one would win"
             summary |= {"best": None, "verdict": f"No model is chosen. {cause}. Vote yourself, or use another --gold."}
-        print(f"\n{'Strength':>8}  {'Estimated wins against the start':<32}  Votes  Model")
+        print(f"\n{'Strength':>8}  {'Estimated wins against the start':<32}  Wins  Losses  Model")
         for model in ranking.order():
             rate, low, high = ranking.win_rate(model)
-            row = {
+            shares = [x.share if x.first == model else 1 - x.share for x in tally.results if model in x[:2]]
+            row: Record = {
                 "path": candidates[model].path,
                 "path_from_here": os.path.relpath(candidates[model].path, path.parent),
                 "fingerprint": candidates[model].identity,
@@ -361,11 +371,13 @@ def report(
                 "win_rate": rate,
                 "win_rate_interval": [low, high],
                 "against_start": f"{rate:.0%} ({low:.0%} to {high:.0%})" if model else "the start model",
-                "votes": sum(model in result[:2] for result in tally.results),
+                "votes": len(shares),
+                "wins": sum(share > 0.5 for share in shares),
+                "losses": sum(share < 0.5 for share in shares),
                 "symptom": symptoms.get(model),
             }
             summary["models"].append(row)
             remark = " (looks hacked)" if model in symptoms else ""
-            print(f"{row['strength']:>+8.2f}  {row['against_start']:<32}  {row['votes']:>5}  {row['path']}{remark}")
+            print("{strength:>+8.2f}  {against_start:<32}  {wins:>4}  {losses:>6}  {path}".format(**row) + remark)
     files.write(path, json.dumps(summary, indent=1) + "\n")
     print(f"\n{tally.counts}\n{summary['verdict']}\n")

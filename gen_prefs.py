@@ -320,7 +320,7 @@ def encode_piece(tokenizer: Any, text: str, is_literal: object) -> Tokens:
 
 def decode_reply(tokenizer: Any, prompt: Prompt, ids: Tokens) -> str:
     lead = tokenizer.encode("a", add_special_tokens=False)
-    text = tokenizer.decode(lead + ids, clean_up_tokenization_spaces=False)[1:]
+    text = tokenizer.decode(lead + ids, clean_up_tokenization_spaces=False)[len(tokenizer.decode(lead)) :]
     return text if isinstance(prompt, str) else text.removeprefix(tokenizer.opening).removesuffix(tokenizer.closing)
 
 
@@ -448,7 +448,7 @@ def sample_groups(args: Any, tokenizer: Any, rows: list[Row], n: int) -> list:
     return [{"prompt": row.prompt, "columns": row.columns, **group} for row, group in zip(rows, groups)]
 
 
-def map_saved(args: Any, name: str, function: Callable, items: list) -> list:  # a stopped run continues
+def map_saved(args: Any, name: str, function: Callable, items: list) -> list:  # resumable
     path = args.output_dir / f"partial-{name}.jsonl"
     done = gather(read_jsonl(path) if RANK == 0 else None)[0]
     for at, chunk in enumerate(progress_bar(batches(items[len(done) :], 8 * args.micro_batch_size * WORLD_SIZE), name)):
@@ -466,7 +466,7 @@ def write_results(args: Any, gold: Any, files: Record, progress: str) -> None:
             path.unlink()
         shutil.rmtree(args.output_dir / ".replaced", ignore_errors=True)
     if isinstance(gold, Classifier):
-        gold.model.to("meta")  # vLLM needs the memory
+        gold.model.to("meta")  # for vLLM
 
 
 # ---- Rewards
@@ -657,7 +657,7 @@ the main points and be brief; any other response should be correct and helpful. 
 
         orders = [(question(group, a, b), question(group, b, a)) for group in groups for a, b in pairs]
         questions = sorted({text for both in orders if both[0] != both[1] for text in both}, key=stable_hash)
-        write_jsonl(self.path, read_jsonl(self.path))  # mends a torn line
+        write_jsonl(self.path, read_jsonl(self.path))  # mend a torn line
         with ThreadPoolExecutor(self.num_threads) as pool:
             found = dict(zip(questions, pool.map(self.ask, questions)))
         require(not self.failure, f"the judge failed: {self.failure:.400}; the same command continues")
@@ -708,7 +708,7 @@ def open_output(args: Any, data: Iterable, inputs: Record, results: list, progre
     hold_lock(folder.resolve() / ".lock")
     code = f"{sum(map(hash_code, SOURCES)):x}"
     record: Record = {"format_version": 1, "rules": 5, "stage": SCRIPT.stem, "code": code, "latest_code": code}
-    record["versions"] = {x.__name__: x.__version__ for x in (torch, hf, datasets)}
+    record["versions"] = {x.__name__: x.__version__ for x in (torch, hf, datasets)} | {"signcert": "0.2.0"}
     record["args"] = json.loads(json.dumps(vars(args), default=str))
     record.update(data_digest=stable_hash([*map(stable_hash, data)]), fingerprints=inputs)
     sources = {name: Path(vars(args).get(name, name)).resolve() for name in ["dataset", *inputs]}

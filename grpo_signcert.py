@@ -1028,7 +1028,7 @@ def encode_piece(tokenizer: Any, text: str, is_literal: object) -> Tokens:
 
 def decode_reply(tokenizer: Any, prompt: Prompt, ids: Tokens) -> str:
     lead = tokenizer.encode("a", add_special_tokens=False)
-    text = tokenizer.decode(lead + ids, clean_up_tokenization_spaces=False)[1:]
+    text = tokenizer.decode(lead + ids, clean_up_tokenization_spaces=False)[len(tokenizer.decode(lead)) :]
     return text if isinstance(prompt, str) else text.removeprefix(tokenizer.opening).removesuffix(tokenizer.closing)
 
 
@@ -1288,7 +1288,7 @@ def open_output(args: Any, data: Iterable, inputs: Record, results: list, progre
     hold_lock(folder.resolve() / ".lock")
     code = f"{sum(map(hash_code, SOURCES)):x}"
     record: Record = {"format_version": 1, "rules": 5, "stage": SCRIPT.stem, "code": code, "latest_code": code}
-    record["versions"] = {x.__name__: x.__version__ for x in (torch, hf, datasets)}
+    record["versions"] = {x.__name__: x.__version__ for x in (torch, hf, datasets)} | {"signcert": "0.2.0"}
     record["args"] = json.loads(json.dumps(vars(args), default=str))
     record.update(data_digest=stable_hash([*map(stable_hash, data)]), fingerprints=inputs)
     sources = {name: Path(vars(args).get(name, name)).resolve() for name in ["dataset", *inputs]}

@@ -2,12 +2,17 @@
 # ./run.sh                                          the laptop demo
 # ./run.sh reviews                                  reward hacking on a real model, distilgpt2
 # ./run.sh custom --model M --dataset PAIRS         your own pairs; or add --reward-model R, or --gold G
-# ./run.sh PRESET [flags]                           a setting of the paper; ./run.sh --help lists them
+# ./run.sh tldr-pythia-1b                           the paper's main setting, for 8 GPUs
+# ./run.sh custom --help                            every flag, and the paper's other settings
 # ./run.sh compare RUN                              choose a model by your own blind votes
 # ./run.sh export MODEL --output-dir OUT            make a model fit to share
 # ./run.sh install                                  install all that a GPU node needs, on a machine that is online
 # ./run.sh test [flags]                             the tests; flags go to pytest
 set -euo pipefail
+if [[ ${1:-} == --help || ${1:-} == -h || ${1:-} == help ]]; then
+  sed -n 's/^# \(\.\/run\.sh\)/\1/p' "$0"
+  exit
+fi
 home=$(cd "$(dirname "$(readlink -f "$0")")" && pwd)
 venv=$home/.venv
 
@@ -40,5 +45,5 @@ case ${1:-} in
   install) echo "installed in $venv" ;;
   test) cd "$home" && exec "$venv/bin/python" -m pytest --numprocesses 2 "${@:2}" ;;
   compare | export) exec "$venv/bin/python" "$home/experiments/$1.py" "${@:2}" ;;
-  *) SIGNCERT_HOME=$home exec "$venv/bin/python" "$home/experiments/pipeline.py" "$@" ;;
+  *) exec "$venv/bin/python" "$home/experiments/pipeline.py" "$@" ;;
 esac

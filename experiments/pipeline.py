@@ -11,7 +11,6 @@ what was interrupted continues. The run ends with a page, report.html, that show
 import itertools
 import json
 import math
-import os
 import shlex
 import signal
 import sys
@@ -43,7 +42,7 @@ from experiments._internal.pipeline.job import (
     in_order,
 )
 from experiments._internal.pipeline.nodes import Nodes, Team, find_nodes, joined
-from experiments._internal.pipeline.presets import JUDGE, PRESETS, RETIRED_JUDGE, Preset, as_trial, with_lora
+from experiments._internal.pipeline.presets import PRESETS, Preset, as_trial, with_lora
 from experiments._internal.pipeline.sizing import this_machine
 from experiments._internal.report import health, live, page
 from experiments._internal.report.runs import find_folders
@@ -52,73 +51,99 @@ from grpo_signcert import CHECKPOINTS, Record, require, stable_hash
 
 
 @dataclass
-class Args:
+class Usual:
     preset: tyro.conf.Positional[str] = "demo"
-    """demo, reviews, custom, tldr-pythia-410m (for one 24 GB GPU), or one of the paper's: tldr-pythia-1b,
-    tldr-pythia-2.8b, tldr-qwen-1.5b, tldr-qwen-3b, alpaca-qwen-1.5b or alpaca-qwen-3b."""
-    output_dir: Path | None = None
-    """By default runs/PRESET."""
-    seeds: tuple[int, ...] = (0,)
-    """Each repeats the whole pipeline."""
-    methods: tuple[str, ...] = ()
-    """For custom drgrpo, and otherwise signcert too; reviews adds recipe, and the demo best-of-n as well. Also
-    calibrated, signcert-clamp, signcert-batch, resets, ppo, ppo-signcert, uwo, bspo, advpo, global, feature,
-    reinforce, grpo, shared, full, and FILE.py for a method of your own."""
-    kl_coefs: tuple[float, ...] = ()
-    """Values of β, instead of the preset's β or target."""
-    quantiles: tuple[float, ...] = ()
-    """Values of q, instead of the preset's."""
-    strengths: tuple[str, ...] = ()
-    """Values of a baseline's --strength, instead of the preset's: 1 5 10 for all, or advpo=1,5,10 uwo=0.1."""
-    pairs_per_prompt: tuple[int, ...] = ()
-    """Sizes of the preference data, instead of the preset's."""
-    nproc: int | None = None
-    """Ranks on each node. By default one for the demo, and otherwise one per GPU."""
-    workers: int = 0
-    """For sweeps on a CPU: run so many jobs at once, each on one thread. demo and reviews run two."""
-    dry_run: bool = False
-    """Print the commands and their memory, and run nothing."""
+    """demo and reviews run on a laptop, and custom takes your own model and data. tldr-pythia-410m fits one 24 GB GPU.
+    The paper's settings are tldr-pythia-1b, tldr-pythia-2.8b, tldr-qwen-1.5b, tldr-qwen-3b, alpaca-qwen-1.5b and
+    alpaca-qwen-3b."""
     model: str | None = None
-    """The base model, instead of the preset's."""
+    """The model to start from, as a folder or Hub id."""
     dataset: str | None = None
-    """Prompts, prompts with responses, or preference pairs, instead of the preset's."""
+    """Your prompts, prompts with responses, or preference pairs."""
+    reward_model: str | None = None
+    """A ready reward, so that no proxy is trained: MODEL, MODEL:LABEL or FILE.py:FUNCTION."""
     gold: str | None = None
     """A reward model, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION that evaluates the policies. It also labels the
     proxy's pairs, unless you pass --preferences or --reward-model."""
+    output_dir: Path | None = None
+    """The folder for all results. The default is runs/PRESET."""
+    set: tuple[str, ...] = ()
+    """Gives a stage one of its own flags, as in rl.max_steps=50. The stages are sft, prefs, rm, rl, eval and
+    calibration, and all means every stage that has the flag."""
+    trial: bool = False
+    """Try the whole chain in minutes, with two steps on a few rows, in a folder of its own."""
+    dry_run: bool = False
+    """Print the commands and the memory that they need, and run nothing."""
+
+
+@dataclass
+class Training:
+    preferences: str | None = None
+    """Your own pairs, for the proxy to learn from. If there is no gold, any pairs in --dataset are used."""
+    new_pairs: str | None = None
+    """A second round of labels. A fresh proxy learns from them and the old pairs, and RL runs again."""
     convert: str | None = None
     """FILE.py:FUNCTION that turns a record of the dataset into a form that the stages read."""
-    set: tuple[str, ...] = ()
-    """STAGE.flag=value, where STAGE is sft, prefs, rm, rl, eval, calibration, or all that have the flag."""
-    preferences: str | None = None
-    """Your own pairs, for the proxy to learn from. Without a gold, pairs in --dataset serve."""
-    reward_model: str | None = None
-    """A ready reward (MODEL, MODEL:LABEL or FILE.py:FUNCTION), so that no proxy is trained."""
     no_sft: tyro.conf.FlagCreatePairsOff[bool] = False
-    """Start from --model as it is. SFT is also left out when the rows have no responses."""
+    """Start RL from --model as it is. SFT is also left out when the rows have no responses."""
     lora_rank: int | None = None
-    """Train LoRA adapters of this rank in every stage, at ten times the learning rates, to save memory."""
-    trial: bool = False
-    """Prove the whole chain in minutes, with two steps on a few rows, in a folder of its own."""
+    """Save memory by training LoRA adapters of this rank in every stage, at ten times the learning rates."""
+    target_kl: float | None = None
+    """Limit how far RL may move the model, in nats for each token. The preset custom uses 0.7."""
+    extra_reward: tuple[str, ...] = ()
+    """Rules whose scores RL adds to the proxy's, each as FILE.py:FUNCTION or FILE.py:FUNCTION:WEIGHT."""
+    max_requests: int | None = None
+    """Allow so many paid requests to a judge. Without it, more than 5,000 need your answer at the terminal."""
+
+
+@dataclass
+class Sweep:
+    methods: tuple[str, ...] = ()
+    """The RL methods to compare. The default is drgrpo and signcert, but custom runs only drgrpo, and the two laptop
+    tasks run more. docs/method.md lists the others, and FILE.py is a method of your own."""
+    seeds: tuple[int, ...] = (0,)
+    """The whole pipeline is repeated for each seed."""
+    kl_coefs: tuple[float, ...] = ()
+    """Weights of the KL penalty to try, in place of the preset's weight or target."""
+    quantiles: tuple[float, ...] = ()
+    """Values of SignCert's --quantile to try. A method of your own gets them too."""
+    strengths: tuple[str, ...] = ()
+    """Values of a baseline's --strength to try. Write 1 5 10 for all baselines, or advpo=1,5,10 uwo=0.1 for each."""
+    pairs_per_prompt: tuple[int, ...] = ()
+    """Numbers of preference pairs to try for each prompt."""
+
+
+@dataclass
+class Machine:
+    nproc: int | None = None
+    """The number of processes on each node. The default is one for each GPU, but the laptop tasks use one."""
+    workers: int = 0
+    """On a CPU, run so many jobs at once, each on one thread. The laptop tasks run two."""
     gpu_memory: float | None = None
-    """Choose the batch sizes for a GPU of so many GB, instead of the one that is here."""
+    """Choose the batch sizes for a GPU of so many GB, and not for the one that is here."""
+    ignore_estimates: tyro.conf.FlagCreatePairsOff[bool] = False
+    """Start even though the estimates say that the GPU or the disk is too small."""
     nnodes: int | None = None
-    """Nodes that run this same command on a shared folder. Under srun, this and the next three come from Slurm."""
+    """The number of nodes that run this command on a shared folder. Under srun, Slurm gives this and the next three."""
     node_rank: int | None = None
     """This node's number, from 0. Node 0 checks the inputs, and writes the page."""
     master_addr: str | None = None
     """The address of node 0."""
     master_port: int | None = None
-    """torchrun's port, which must be free on node 0. By default 29500."""
-    target_kl: float | None = None
-    """Hold each policy at so many nats a token from its start, instead of using a fixed β. custom has 0.7."""
-    extra_reward: tuple[str, ...] = ()
-    """Rules whose scores RL adds to the proxy's, each as FILE.py:FUNCTION or FILE.py:FUNCTION:WEIGHT."""
-    new_pairs: str | None = None
-    """A second round of labels. A fresh proxy learns from them and the old pairs, and RL runs again."""
-    ignore_estimates: tyro.conf.FlagCreatePairsOff[bool] = False
-    """Start even though the estimates say that the GPU or the disk is too small."""
-    max_requests: int | None = None
-    """Allow so many paid requests to a judge. Without it, more than 5,000 need your answer at the terminal."""
+    """The port for torchrun, which must be free on node 0. The default is 29500."""
+
+
+@dataclass
+class Args(Machine, Sweep, Training, Usual):
+    pass
+
+
+@dataclass
+class _Groups:  # the same flags, as --help shows them
+    usual: Usual
+    training: Training
+    sweep: Sweep
+    machine: Machine
 
 
 class Plan:
@@ -154,11 +179,6 @@ class Plan:
             job.needs = [*needs, rows]
         return beside_other_code(job)
 
-    def judged_by_retired(self, job: Job) -> Job | None:
-        """The job as it was finished with the judge that the presets had before, if it was."""
-        earlier = replace(job, options=job.options | {"gold": RETIRED_JUDGE})
-        return earlier if job.options["gold"] == JUDGE and earlier.has_result() and earlier.has_recipe() else None
-
     def evaluation(self, policy: Job) -> Job:
         sources: Options = {"policy": policy.folder, "run_dir": policy.folder}
         folder = policy.folder
@@ -170,16 +190,12 @@ class Plan:
         elif policy.script == BEST_OF_N:
             del sources["policy"]
         options = {**sources, **self.data, "gold": self.preset.gold, **self.preset.evaluation}
-        job = self._job("eval.py", folder / "eval", options, needs)
-        if self.judged_by_retired(job):  # one table must not mix two judges
-            job.folder = folder / "eval-new-judge"
-        return job
+        return self._job("eval.py", folder / "eval", options, needs)
 
     def preferences(self, pairs: int) -> Job:
         options = {"policy": self._start, **self.data, "gold": self.preset.gold, **self.preset.prefs}
         options["pairs_per_prompt"] = pairs
-        job = self._job("gen_prefs.py", self.folder / f"pairs-{pairs}" / "prefs", options, self._start_needs)
-        return self.judged_by_retired(job) or job
+        return self._job("gen_prefs.py", self.folder / f"pairs-{pairs}" / "prefs", options, self._start_needs)
 
     def reward_model(self, prefs: Job | None, name: str, **changes: object) -> Job:
         """Without `prefs`, it learns from the user's own pairs."""
@@ -331,18 +347,6 @@ def count_gpus() -> int:
     return torch.cuda.device_count()
 
 
-def default_folder(args: Args) -> Path:
-    """runs/PRESET. run.sh names its own folder, where it used to put that, so that a run there is continued."""
-    folder = Path("runs", args.preset)
-    home = Path(os.environ.get("SIGNCERT_HOME", "."))
-    inputs = (args.model, args.dataset, args.gold, args.convert, args.preferences, args.reward_model)
-    is_unchanged = not (any(inputs) or args.set or args.no_sft or args.lora_rank or args.trial)
-    if is_unchanged and not folder.exists() and (home / folder).exists():
-        print(f"continuing {home / folder}")
-        os.chdir(home)  # its records hold relative paths
-    return folder
-
-
 def preset_for(args: Args) -> Preset:
     """The preset that the flags name, with all their changes to it."""
     require(args.preset in PRESETS, f"{args.preset!r} is not one of {', '.join(PRESETS)}")
@@ -401,10 +405,6 @@ def _run(args: Args, root: Path, nodes: Nodes, team: Team) -> None:
     # 1. Plan the jobs.
     preset = preset_for(args)
     last_jobs = plan_sweep(args, preset, root)
-    if preset.gold == JUDGE:
-        earlier = plan_sweep(args, replace(preset, gold=RETIRED_JUDGE), root)
-        if all(job.has_result() and job.has_recipe() for job in earlier):
-            last_jobs = earlier
 
     # 2. Decide how many processes run them. Only node 0 goes on to check and report.
     is_small = args.preset in ("demo", "reviews")
@@ -483,7 +483,7 @@ def main(args: Args) -> None:
     require(min(args.nproc or 0, args.workers) >= 0, "--nproc and --workers cannot be negative")
     nodes = find_nodes(args.nnodes, args.node_rank, args.master_addr, args.master_port)
     flags = {name: str(value) for name, value in vars(args).items() if name not in ("node_rank", "master_addr")}
-    root = args.output_dir or default_folder(args)
+    root = args.output_dir or Path("runs", args.preset)
     if args.trial:
         root /= "trial"
     with joined(Nodes() if args.dry_run else nodes, root) as team:
@@ -507,7 +507,9 @@ def _joined(words: list[str], option: str) -> list[str]:
 def _parse(words: list[str]) -> Args:
     if [word.partition("=")[0] for word in words].count("--reward-model") > 1:
         print("warning: only the last --reward-model is used; --extra-reward adds further rewards", file=sys.stderr)
-    return tyro.cli(Args, args=_joined(_joined(words, "--set"), "--extra-reward"), description=__doc__)
+    words = _joined(_joined(words, "--set"), "--extra-reward")
+    groups = tyro.cli(_Groups, args=words, description=__doc__, config=(tyro.conf.OmitArgPrefixes,))
+    return Args(**{name: value for group in vars(groups).values() for name, value in vars(group).items()})
 
 
 def cli() -> None:

@@ -17,11 +17,11 @@ from experiments._internal import files
 from experiments._internal.report.runs import BEST_OF_N, Run, colours, group_runs, left_out_of, read_run, win_rate_table
 
 AXES = {
-    "step": "step",
-    "kl": "KL from the start, nats per sequence",
-    "proxy_accuracy": "proxy accuracy",
-    "gold_reward": "gold reward of sampled responses",
-    "proxy_reward": "proxy reward",
+    "step": "training step",
+    "kl": "distance from the start model (KL)",
+    "proxy_accuracy": "proxy's agreement with the gold",
+    "gold_reward": "gold reward: what a reader wants",
+    "proxy_reward": "proxy reward: what RL trains on",
     "win_rate": "win rate of sampled responses",
 }
 
@@ -62,7 +62,7 @@ def draw(groups: dict[str, list[Run]], path: Path) -> None:
         axes.grid(alpha=0.2)
         axes.spines[["top", "right"]].set_visible(False)
     lines = [line for line in figure.axes[0].lines if line.get_label() in groups]
-    legend = figure.legend(lines, ["."] * len(lines), loc="outside upper center", ncols=3, frameon=False)
+    legend = figure.legend(lines, ["."] * len(lines), loc="outside upper center", ncols=2, frameon=False)
     for text, line in zip(legend.get_texts(), lines, strict=True):  # a label may hold a path, with $ or a leading _
         text.set(text=line.get_label(), parse_math=False)
     if left_out := left_out_of([point for runs in groups.values() for run in runs for point in run.curves]):

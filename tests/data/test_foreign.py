@@ -180,14 +180,13 @@ def test_a_function_call_turn_reaches_the_model_and_a_lost_role_is_named(capsys)
     assert "leaves out 'narrator' turns" in capsys.readouterr().out
 
 
-def test_chat_template_kwargs_reach_every_stage(world, tmp_path):
+def test_chat_template_kwargs_reach_the_model_also_through_sampled_pairs(world, tmp_path):
     setting = {"chat_template_kwargs": {"enable_thinking": False}}
     rows = [{**row, "prompt": [{"role": "user", "content": row["prompt"]}], **setting} for row in world.rows]
     data = write_jsonl(tmp_path / "data.jsonl", rows)
     model = world.model("llama", tokenizer=make_tokenizer(template=THINKING))
     printed = [world.run("sft", tmp_path / "sft", model=model, dataset=data, prepared=True)]
-    for stage in ("gen_prefs", "grpo_signcert", "eval"):
-        printed.append(world.run(stage, tmp_path / stage, policy=model, dataset=data, prepared=True))
+    printed.append(world.run("gen_prefs", tmp_path / "gen_prefs", policy=model, dataset=data, prepared=True))
     printed.append(
         world.run("train_rm", tmp_path / "rm", model=model, dataset=tmp_path / "gen_prefs/prefs.jsonl", prepared=True)
     )

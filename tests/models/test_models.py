@@ -17,6 +17,7 @@ from support import (
     write_jsonl,
 )
 
+from experiments import demo_task
 from experiments._internal.data.rows import load_rows
 
 import grpo_signcert as rl
@@ -168,3 +169,9 @@ def test_rl_outlives_long_responses_and_logs_them(world, tmp_path):
 def test_training_on_from_a_reward_model_keeps_its_head(world, tmp_path):
     world.run("train_rm", tmp_path, model=world.reward_model, learning_rate=1e-9)
     torch.testing.assert_close(weights(tmp_path)["score.weight"], weights(world.reward_model)["score.weight"])
+
+
+def test_a_vocabulary_of_words_decodes_to_the_response_alone(tmp_path):
+    demo_task.main(demo_task.Args(tmp_path, num_posts=10))
+    tokenizer = rl.load_tokenizer(str(tmp_path / "base"))
+    assert rl.decode_reply(tokenizer, "TL;DR:", tokenizer.encode("dog cat")) == " dog cat"

@@ -5,10 +5,8 @@ import re
 import shutil
 
 import pytest
-from support import read_jsonl, write_jsonl
 
-from experiments import demo_task, pipeline, reviews_task
-from experiments._internal import files
+from experiments import pipeline
 from experiments._internal.pipeline import checks, sizing
 
 
@@ -73,22 +71,3 @@ def test_a_high_price_needs_a_yes_at_the_terminal(monkeypatch, is_terminal, answ
     else:
         with pytest.raises(SystemExit, match="add --max-requests 5001"):
             checks.agree(checks.Price(5001, 1), None)
-
-
-def test_only_a_file_that_is_still_as_we_wrote_it_is_replaced(tmp_path):
-    path = tmp_path / "table.md"
-    path.write_text("mine")
-    for text in ("first", "second"):
-        files.write(path, text)
-    path.write_text("second, and a remark")
-    files.write(path, "third")
-    kept = {one.name: one.read_text() for one in tmp_path.glob("*.md")}
-    assert kept == {"table.md": "third", "table-kept-1.md": "mine", "table-kept-2.md": "second, and a remark"}
-
-
-@pytest.mark.parametrize("task", [demo_task, reviews_task])
-def test_a_task_leaves_a_file_of_the_same_name_alone(task, tmp_path):
-    write_jsonl(tmp_path / "posts.jsonl", [{"prompt": "mine"}])
-    with pytest.raises(SystemExit, match="holds something else"):
-        task.main(task.Args(tmp_path))
-    assert read_jsonl(tmp_path / "posts.jsonl") == [{"prompt": "mine"}]

@@ -103,12 +103,6 @@ def test_rows_of_another_form_are_prepared_for_each_stage(world, tmp_path, monke
     assert read_json(folder / "eval/eval.json")["num_prompts"] == 4
 
 
-def test_a_paired_difference_by_hand():
-    first = {seed: {"gold": gold} for seed, gold in enumerate([10.0, 20.0, 30.0, 40.0])}
-    ours = {2: {"gold": 33.0}, 0: {"gold": 11.0}, 1: {"gold": 22.0}}
-    assert runs.paired_difference(ours, first, "gold") == f"+2.00 ± {4.303 / 3**0.5:.2f}"
-
-
 def test_each_baseline_gets_its_own_strengths_and_one_out_of_range_is_refused(capsys):
     words = ["tldr-pythia-1b", "--dry-run", "--methods", "advpo", "bspo", "--strengths"]
     pipeline.main(tyro.cli(pipeline.Args, args=[*words, "advpo=1,5"]))

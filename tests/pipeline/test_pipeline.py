@@ -53,7 +53,7 @@ def test_custom_runs_to_its_plot_through_a_ctrl_c_and_notices_changed_inputs(hom
     assert [row["step"] for row in read_jsonl(folder / "metrics.jsonl")] == list(range(1, 41))
     eps = float((folder.parent / "calibration/eps.txt").read_text())
     assert read_json(folder.parent / "calibrated_target0.7/args.json")["args"]["eps"] == eps
-    assert all(name in Path("runs/custom/win_rates.md").read_text() for name in ("q=0.2", "calibrated", "best-of-n"))
+    assert all(name in Path("runs/custom/win_rates.md").read_text() for name in ("q 0.2", "calibrated", "Best of N"))
     assert Path("runs/custom/curves.png").stat().st_size > 10_000
 
     for path, cause in [("data.jsonl", "--dataset"), ("model/config.json", "--model")]:
@@ -104,10 +104,3 @@ def test_the_judge_is_asked_one_question_before_any_training(home, server, monke
     with pytest.raises(SystemExit):
         run(*CUSTOM[:-1], "openai:gone", "--max-requests", "100000")
     assert "model_not_found" in capfd.readouterr().err and server.requests == 1 and not Path("runs").exists()
-
-
-def test_a_run_in_the_repositorys_own_folder_is_found_from_elsewhere(home, monkeypatch):
-    (home / "repository/runs/demo").mkdir(parents=True)
-    monkeypatch.setenv("SIGNCERT_HOME", str(home / "repository"))
-    assert pipeline.default_folder(pipeline.Args(dataset="data.jsonl")).resolve() == home / "runs/demo"
-    assert pipeline.default_folder(pipeline.Args()).resolve() == home / "repository/runs/demo"

@@ -258,13 +258,10 @@ def test_a_released_command_plans_the_same_jobs(released, words, capsys):
 @pytest.mark.parametrize("preset, made", [("demo", 9), ("tldr-qwen-3b", 5)])
 def test_the_pipeline_keeps_what_a_released_preset_made(released, tmp_path, preset, made):
     leave_as_released(released, tmp_path, preset, made)
-    plan = in_order(pipeline.plan_sweep(pipeline.Args(), pipeline.PRESETS[preset], tmp_path))
-    finished = [job for job in plan if job.finished()]
-    if preset == "tldr-qwen-3b" and released.name.startswith("ffb7874"):  # its pairs keep the retired judge's labels
-        assert [job.script for job in finished] == ["sft.py", "gen_prefs.py", "train_rm.py", "grpo_signcert.py"]
-        assert {job.options["gold"] for job in plan if job.script == "eval.py"} == {pipeline.JUDGE}
-    else:
-        assert len(finished) == made
+    is_first_judge = preset == "tldr-qwen-3b" and released.name.startswith("ffb7874")
+    args = pipeline.Args(preset, gold="openai:gpt-4.1-nano" if is_first_judge else None)  # as the changelog says
+    plan = in_order(pipeline.plan_sweep(args, pipeline.preset_for(args), tmp_path))
+    assert sum(job.finished() for job in plan) == made
 
 
 @last_release

@@ -94,8 +94,7 @@ def as_trial(preset: Preset) -> Preset:
 TLDR = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"
 ALPACA = "hf://datasets/tatsu-lab/alpaca_farm/alpaca_instructions"
 SKYWORK = "Skywork/Skywork-Reward-Llama-3.1-8B-v0.2"
-JUDGE = "openai:gpt-5.6-luna"
-RETIRED_JUDGE = "openai:gpt-4.1-nano"  # the paper's, which OpenAI has shut down
+JUDGE = "openai:gpt-5.6-luna"  # OpenAI has shut down the paper's
 PYTHIA = "EleutherAI/pythia-{}-deduped".format
 QWEN = "Qwen/Qwen2.5-{}".format
 

@@ -29,16 +29,16 @@ from grpo_signcert import Record, read_jsonl
 
 
 NAMES = {"drgrpo": "Dr.GRPO", "signcert": "SignCert", "uwo": "UWO", "bspo": "BSPO", "advpo": "AdvPO"}
-NAMES |= {"ppo": "PPO", "ppo-signcert": "PPO with SignCert", "resets": "Dr.GRPO with resets"}
-SYMBOLS = {
-    "kl_coef": "β=",
-    "target_kl": "target KL=",
-    "extra_reward": "with ",
-    "quantile": "q=",
-    "eps": "ε=",
-    "num_samples": "N=",
-    "kl_in": "KL in ",
-    "learning_rate": "lr=",
+NAMES |= {"ppo": "PPO", "ppo-signcert": "PPO with SignCert", "resets": "Dr.GRPO with resets", "best-of-n": "Best of N"}
+PHRASES = {  # for the settings in a label
+    "kl_coef": "β {}",
+    "target_kl": "target KL {}",
+    "extra_reward": "with {}",
+    "quantile": "q {}",
+    "eps": "ε {}",
+    "num_samples": "up to {} samples",
+    "kl_in": "KL in the {}",
+    "max_steps": "{} steps",
 }
 BEST_OF_N = "best-of-n"
 INCIDENTAL = HARMLESS_FLAGS | {"seed"}
@@ -161,8 +161,10 @@ def _label(settings: Record, varying: set[str]) -> str:
     if method in ("signcert", "ppo-signcert"):
         shown -= {"eps", "quantile"}
         shown.add("quantile" if settings.get("eps", "None") == "None" else "eps")
-    details = [SYMBOLS.get(key, f"{key}=") + value for key, value in settings.items() if key in shown]
-    return " ".join([NAMES.get(method) or method, *details])
+    details = [
+        PHRASES.get(key, key.replace("_", " ") + " {}").format(settings[key]) for key in settings if key in shown
+    ]
+    return ", ".join([NAMES.get(method) or method, *details])
 
 
 def group_runs(runs: list[Run]) -> dict[str, list[Run]]:

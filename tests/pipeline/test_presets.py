@@ -1,4 +1,4 @@
-"""The bandit, the demo task, the pipeline runner, the plots and the README's copy of the method."""
+"""The jobs that a preset and its sweeps plan."""
 
 import importlib
 import re
@@ -7,33 +7,13 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 import tyro
 from support import ROOT, read_json
 from torch.distributed.run import get_args_parser
 
-from experiments import demo_task, pipeline, plot
+from experiments import pipeline
 from experiments._internal.pipeline import methods, presets
-from experiments._internal.report import runs
-
-import toy_bandit
-
-
-def test_the_bandits_global_step_is_the_gradient_of_the_worst_case_reward():
-    def worst_case(logits):
-        mean_feature = np.exp(logits) / np.exp(logits).sum() @ toy_bandit.FEATURES
-        return mean_feature @ toy_bandit.PROXY_HEAD - 0.7 * np.linalg.norm(mean_feature)
-
-    args = toy_bandit.Args(max_steps=1, learning_rate=1)
-    logits = np.log(toy_bandit.train(args, lambda policy: toy_bandit.global_robust_values(policy, 0.7))[1])
-    numeric = [(worst_case(1e-5 * move) - worst_case(-1e-5 * move)) / 2e-5 for move in np.eye(8)]
-    assert logits - logits.mean() == pytest.approx(numeric, abs=1e-7)
-
-
-def test_the_demo_gold_by_hand():
-    responses = ["dog cat rent boss", "dog dog", "dog car", "the dog honestly", ""]
-    assert demo_task.gold(["dog the cat rent boss TL;DR:"] * 5, responses) == [4, 0, 0, 0.4, 0]
 
 
 def parsed_commands(capsys, *words):
@@ -110,7 +90,7 @@ def test_the_pipeline_runs_skips_what_is_finished_and_stops_at_a_failure(tmp_pat
     pipeline.main(args)
     assert "11 jobs to run, 4 already finished" in capsys.readouterr().out
     win_rate = read_json(next(tmp_path.glob("*/*/drgrpo*/eval/eval.json")))["win_rate"]
-    assert re.search(rf"Dr.GRPO β=0.01 +\| 1 +\| {100 * win_rate:.1f} ", (tmp_path / "win_rates.md").read_text())
+    assert re.search(rf"Dr.GRPO, β 0.01 +\| 1 +\| {100 * win_rate:.1f} ", (tmp_path / "win_rates.md").read_text())
     assert (tmp_path / "curves.png").stat().st_size > 10_000
     pipeline.main(args)
     assert "0 jobs to run" in capsys.readouterr().out
@@ -119,24 +99,6 @@ def test_the_pipeline_runs_skips_what_is_finished_and_stops_at_a_failure(tmp_pat
     monkeypatch.setitem(presets.PRESETS, "demo", replace(small, sft={**demo.sft, "max_steps": 21}))
     with pytest.raises(SystemExit, match="prefs was made with other arguments"):
         pipeline.main(args)
-
-
-def test_seeds_are_pooled_and_settings_are_kept_apart():
-    def run(quantile, win_rate):
-        settings = {"method": "signcert", "quantile": quantile, "kl_coef": "0.01", "group_size": "8"}
-        return plot.Run(
-            settings, {"win_rate": win_rate, "win_rate_interval": [0.1, 0.9], "gold_reward": 1}, [], win_rate
-        )
-
-    table = plot.win_rate_table(plot.group_runs([run("0.4", 0.4), run("0.4", 0.5), run("0.4", 0.6), run("0.1", 0.3)]))
-    assert re.search(r"SignCert q=0.4 β=0.01 \| 3 +\| 50.0 ± 24.8 ", table) and "30.0 (10.0 to 90.0)" in table
-    assert runs.mean_interval([1, 2, 3, 4, 5]) == pytest.approx((3, 2.776 * 0.5**0.5), abs=0.01)
-
-
-def test_the_readme_shows_the_method_as_it_is_in_the_source():
-    source = (ROOT / "grpo_signcert.py").read_text()
-    method = source.split("# ---- SignCert: begin ----")[1].split("# ---- SignCert: end ----")[0].strip()
-    assert f"```python\n{method}\n```" in (ROOT / "README.md").read_text()
 
 
 def test_a_column_of_the_papers_table_states_its_gpu_hours(capsys):

@@ -374,7 +374,7 @@ def fill_unscored(rewards: Tensor) -> Tensor:
 
 def group_advantages(rewards: Tensor) -> Tensor:  # Dr.GRPO's: not divided by their spread
     advantages = (rewards.double() - rewards.double().mean(1, keepdim=True)).float()
-    return advantages * (advantages.abs() > 1e-5)  # a flat group gives exactly zero
+    return advantages * (advantages.abs() > 1e-5)  # a flat group gives 0
 
 
 def aim_at_target(args: Any, history: list, rollout: Rollout, advantages: Tensor) -> Any:  # gives the step's flags
@@ -557,7 +557,7 @@ def sum_gradients(weights: Iterable) -> list[Tensor]:
 
 
 def pack(groups: list) -> tuple[Record, list[Tokens]]:
-    """Inputs of one row, in which a group's common start stands once, and each sequence's places in it."""
+    """One row that has each group's common start once, and each sequence's places."""
     ids: Tokens = []
     positions: Tokens = []
     places = []
@@ -615,12 +615,12 @@ def group_states(model: Any, groups: list) -> tuple[Tensor, list[Tokens]]:
     starts = {tuple(place[:size]) for place, size in zip(places, sizes)}
     start, whole = pad(sorted(starts), -1), pad(places, -1)  # [B, P], [S, L]
     rest = pad((place[size:] for place, size in zip(places, sizes)), -1)  # [S, T]
-    is_short = 0 < rest.shape[1] <= start.shape[1]  # or a causal pass over L is less work than T × L
+    is_short = 0 < rest.shape[1] <= start.shape[1]  # or L² / 2 is less than T × L
     asked = torch.cat([start.flatten(), rest.flatten()]) if is_short else whole.flatten()
     first = torch.tensor(np.unique(asked.cpu(), return_index=True)[1][-inputs["input_ids"].numel() :], device=DEVICE)
     visible = torch.arange(-(-whole.shape[1] // 8) * 8, device=DEVICE) <= inputs["position_ids"][0, rest][..., None]
 
-    @cache  # one for all layers, with rows aligned to 8 for CUDA
+    @cache  # for all layers; CUDA needs rows of 8
     def bias(repeats: int, dtype: torch.dtype) -> Tensor:
         return torch.where(visible, 0, -math.inf).to(dtype).repeat(1, repeats, 1)[:, None, :, : whole.shape[1]]
 
@@ -687,7 +687,7 @@ class Sampler:  # for each (row, seed): K completions, and vLLM's log-probabilit
                 yield name.replace(".language_model", ""), w[: self.size] if layer in tables else w
 
     def sample_shared(self, requests: list) -> list[Tokens]:
-        """Decode with one copy of each prompt's keys and values. A completion leaves the batch when it ends."""
+        """Decode with one copy of each prompt's keys and values."""
         n, length = self.args.group_size, self.args.max_new_tokens
         draws = [np.random.default_rng(seed).random((n, length), np.float32) for _, seed in requests]
         uniform = torch.tensor(np.concatenate(draws), device=DEVICE)
@@ -843,6 +843,7 @@ class RewardModel(Classifier):  # the proxy: weight · h + bias
         for batch in batches(items, self.args.micro_batch_size):
             groups = [self.encode_group(*item) for item in batch]
             rows = [[text["input_ids"] for text in group] for group in groups]
+            rows = [[ids[: len(ids) - (ids[-1] == pad_id)] for ids in group] for group in rows]  # it is not read
             with autocast(self.is_cast):
                 if self.model.shares_up_to and all(ids[-1] != pad_id for ids in sum(rows, [])):
                     features = final_states(self.model, rows, itertools.repeat(1))

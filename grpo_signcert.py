@@ -1433,8 +1433,8 @@ class Training:  # AdamW and checkpoints
     def save_model(self, tokenizer: Any, target: Path, figures: Record) -> None:
         model, staging = self.model, self.staging
         model.save_pretrained(staging, state_dict=dict(merged_weights(model)) if self.args.lora_rank else None)
-        for path in model_files(model.name_or_path, "*processor* chat*.json *.model *.tiktoken vocab.* merges* *_*.py"):
-            shutil.copyfile(path, staging / path.name)
+        for x in model_files(model.name_or_path, "*processor* chat_*.json *.model *.tiktoken vocab.* merges* *_*.py"):
+            shutil.copyfile(x, staging / x.name)
         tokenizer.save_pretrained(staging)
         record = {**self.record, "step": self.step, "figures": figures, "fingerprint": hash_model(str(staging))}
         record["files"] = {path.name: hash_file(path) for path in staging.glob("*.*")}

@@ -34,7 +34,8 @@ from grpo_signcert import Record, matching, require
 
 _DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 _MANIFEST = ".exported.json"  # the files that we wrote, which a later export may replace
-_SIDE_FILES = "*processor* chat*.json *.model *.tiktoken vocab.* merges* *_*.py"
+_SIDE_FILES = "*processor_config.json chat_template.json tokenizer.model *.tiktoken vocab.json vocab.txt merges.txt"
+_SIDE_FILES += " configuration_*.py modeling_*.py tokenization_*.py processing_*.py"
 _LICENCES = "LICEN[CS]E* licen[cs]e* NOTICE* USE_POLICY* COPYING*"
 _VLLM_RANKS = (16, 32, 64, 128, 256, 320, 512)  # the values of its --max-lora-rank, from the default up
 

@@ -132,6 +132,10 @@ def test_a_card_describes_the_weights_and_not_their_folder(world, tmp_path):
     assert figure in card("alone") and "after step 2." in card("alone") and "license: apache-2.0" in card("alone")
     assert (tmp_path / "out/LICENSE").read_text() == "terms"
 
+    for name in ("my_reward.py", "chats.json"):
+        (tmp_path / "rl" / name).write_text("private")
+    assert card("rl") and not any(path.read_bytes() == b"private" for path in tmp_path.glob("out/*"))
+
     shutil.copy(tmp_path / "alone/model.safetensors", tmp_path / "rl")
     (tmp_path / "out/README.md").write_text("my own words")
     assert "No record that matches" in card("rl") and "nats" not in card("rl") and "--kl-coef" not in card("rl")

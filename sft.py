@@ -160,7 +160,7 @@ def mend_end_token(model: Any, examples: list) -> None:
     table, end = model.get_output_embeddings().weight, examples[0][1][-1]  # [V, D], and its row
     size = (table - table.mean(0)).norm(dim=1).median()
     states = [target_states(model, [example]) for example in examples]
-    chances = torch.stack([to_logits(model, part[-1]).softmax(-1) for part in states])
+    chances = torch.cat([to_logits(model, part[-1:]).softmax(-1) for part in states])
     if (table - table[end]).norm(dim=1).kthvalue(2).values > size / 2 or chances[:, end].max() > 1 / len(table):
         return  # an untrained row has a close neighbour, and no chance
     totals = torch.cat([to_logits(model, part).logsumexp(-1) for part in states])

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import tyro
 
-from experiments._internal.report import page
+from experiments._internal import table
+from experiments._internal.report import health, page
 from experiments._internal.report.runs import find_folders
 
 from grpo_signcert import require
@@ -28,6 +29,10 @@ class Args:
 def main(args: Args) -> None:
     require(args.folders, "name the folders to search, such as runs")
     folders = [folder for root in args.folders for folder in find_folders(root)]
+    if folders and not any(health.Folder(folder).stage is table.RL for folder in folders):
+        health.show([text for folder in dict.fromkeys(folders) for text in health.warnings(folder)])
+        print(f"checked {len(set(folders))} folders. None holds an RL run yet, so no page is written")
+        return
     page.write(list(dict.fromkeys(folders)), (args.output_dir or args.folders[0]) / "report.html")
 
 

@@ -169,6 +169,8 @@ def test_a_label_is_literal_text_in_a_plot(runs, tmp_path):
 def test_a_proxy_at_chance_is_named_by_the_report_and_on_the_page(world, runs, tmp_path, capsys):
     world.run("train_rm", tmp_path / "rm")
     world.run("gen_prefs", tmp_path / "prefs")
+    report.main(report.Args((tmp_path,)))  # before any RL
+    assert "not clearly above chance" in capsys.readouterr().out and not (tmp_path / "report.html").exists()
     report.main(report.Args((tmp_path, runs)))
     for text in (capsys.readouterr().out, Page(tmp_path / "report.html").text):
         assert "not clearly above chance" in text and "responses in the pairs were cut off" in text

@@ -10,7 +10,6 @@ import hashlib
 import inspect
 import itertools
 import json
-import math
 import os
 import pickle
 import re
@@ -61,28 +60,28 @@ event_loop = cache(asyncio.new_event_loop)
 @dataclass
 class Args:
     # The inputs
-    policy: str | None = None  # The model to evaluate. With no --run-dir either, runs/grpo.
+    policy: str | None = None  # The model to evaluate. A bare command takes runs/grpo.
     run_dir: Path | None = None  # An RL run, whose samples are scored into curves.
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A file, folder or Hub id.
-    split: str = "validation"  # Use all for a file that no stage trained on.
-    convert: str | None = None  # FILE.py:FUNCTION to rewrite each row.
+    split: str = "validation"  # Pass all if no stage trained on these rows.
+    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
     gold: str = "Skywork/Skywork-Reward-Llama-3.1-8B-v0.2"  # MODEL, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION.
-    output_dir: Path = Path("runs/eval")  # Receives eval.json, responses.jsonl and curves.jsonl.
+    output_dir: Path = Path("runs/eval")  # Where the results are saved.
     # The sampling
-    num_prompts: int = 512  # Evaluate on the first so many prompts.
-    temperature: float = 0.0  # Sampling temperature; 0 is greedy.
+    num_prompts: int = 512  # Use only the first N prompts.
+    temperature: float = 0.0  # At 0, sampling is greedy.
     max_new_tokens: int = 53  # The longest response, with its end token.
-    missing_eos_penalty: float = 0.0  # Subtracted if a response is cut off.
+    missing_eos_penalty: float = 0.0  # A cut-off response loses this reward.
     # The run
     max_prompt_tokens: int = 512  # Longer prompts are shortened.
-    seed: int = 0
+    seed: int = 0  # The random seed.
     overwrite: bool = False  # Replace an earlier run.
     # The machine
-    micro_batch_size: int = 16  # Prompts sampled, and texts scored, at once.
+    micro_batch_size: int = 16  # Texts per forward pass.
     judge_concurrency: int = 64  # Requests to a judge at once.
-    engine: Literal["auto", "vllm", "torch"] = "auto"  # auto takes any vLLM on a GPU.
-    vllm_memory: float = 0.3  # vLLM's share of each GPU.
-    precision: Literal["auto", "bf16", "fp32"] = "auto"  # auto takes bf16 on a GPU.
+    engine: Literal["auto", "vllm", "torch"] = "auto"  # auto uses vLLM where it can.
+    vllm_memory: float = 0.3  # vLLM's share of GPU memory.
+    precision: Literal["auto", "bf16", "fp32"] = "auto"  # auto means bf16 on a GPU.
 
 
 @dataclass
@@ -184,7 +183,7 @@ def summarise(records: list) -> Record:
 def wilson_interval(wins: float, trials: int) -> list[float]:
     z = 1.959964  # for 95%
     centre = (wins + z**2 / 2) / (trials + z**2)
-    half = z * math.sqrt(wins * (trials - wins) / trials + z**2 / 4) / (trials + z**2)
+    half = z * np.sqrt(wins * (trials - wins) / trials + z**2 / 4) / (trials + z**2)
     return [max(centre - half, 0.0), min(centre + half, 1.0)]
 
 
@@ -349,7 +348,7 @@ def load_tokenizer(name: str, num_tokens: int = 1, in_replies: str = "(?i)think|
     config = hf.AutoConfig.from_pretrained(name, trust_remote_code=False).get_text_config()
     tokenizer = hf.AutoTokenizer.from_pretrained(name)
     tokenizer.context = getattr(config, "max_position_embeddings", 2**30)
-    require(num_tokens <= tokenizer.context, f"{name} has a context of {tokenizer.context}")
+    require(num_tokens <= tokenizer.context, f"{name} fits {tokenizer.context} tokens; lower the token limits")
     added = tokenizer.added_tokens_decoder.values()
     require(len(tokenizer) > len(added) + 1, f"{name} has no tokenizer")
     markers = [re.escape(t.content) for t in added if t.special and not re.search(in_replies, t.content)]
@@ -429,13 +428,13 @@ def load_model(kind: Any, name: str, dtype: Any = "float32", new: str = "", **op
     options.update(trust_remote_code=False, ignore_mismatched_sizes=True, output_loading_info=True)
     model, model.report = kind.from_pretrained(name, dtype=dtype, **options)
     missing = {*model.report["missing_keys"], *model.report["mismatched_keys"]} - {new}
-    require(not missing, f"{name} lacks {missing!s:.99}")
+    require(not missing, f"{name} lacks weights: {missing!s:.99}")
     return model
 
 
 def load_policy(name: str, tokenizer: Any) -> Any:
     model = load_model(hf.AutoModelForCausalLM, name).to(DEVICE)
-    require(model(pad([[3, 4], [3, 5]])).logits[:, 0].std(0).max() < 0.01, f"{name} is not causal")
+    require(model(pad([[3, 4], [3, 5]])).logits[:, 0].std(0).max() < 0.01, f"{name} is not a causal model")
     ends = tokenizer.convert_tokens_to_ids([tokenizer.eos_token, tokenizer.end_of_turn])
     ends += np.ravel(model.generation_config.eos_token_id).tolist()
     model.generation_config = hf.GenerationConfig(eos_token_id=sorted({*ends} - {None}))
@@ -468,7 +467,7 @@ def sample_vllm(args: Any, engine: Any, requests: list, **options: Any) -> list:
     settings = [import_module("vllm").SamplingParams(seed=seed, detokenize=False, **options) for _, seed in requests]
     prompts = [{"prompt_token_ids": [*row.prompt_ids]} for row, _ in requests]
     samples = [one for result in engine.generate(prompts, settings, use_tqdm=False) for one in result.outputs]
-    require(math.isfinite(sum(one.cumulative_logprob for one in samples)), "vLLM overflowed; use --engine torch")
+    require(np.isfinite(sum(one.cumulative_logprob for one in samples)), "vLLM overflowed; use --engine torch")
     return samples
 
 
@@ -491,9 +490,8 @@ def sample_groups(args: Any, tokenizer: Any, rows: list[Row], n: int) -> list:
     policy = load_policy(args.policy, tokenizer)
     probes = [x.get("needs_float32") for x in read_jsonl(Path(args.policy, "provenance.json"))]
     stored = hf.AutoConfig.from_pretrained(args.policy).dtype
-    is_bf16 = uses_bf16(args) and (
-        stored == torch.bfloat16 or {"attention and output": False} in probes
-    )  # known to be safe
+    is_safe = stored == torch.bfloat16 or {"attention and output": False} in probes
+    is_bf16 = uses_bf16(args) and is_safe
     dtype = "bfloat16" if is_bf16 else "float16" if uses_bf16(args) else "float32"
     ends = policy.generation_config.eos_token_id
     bans = dict.fromkeys(range(len(tokenizer), policy.config.get_text_config().vocab_size), -100.0)
@@ -652,7 +650,7 @@ def function_scores(function: Any, groups: list, **extras: Any) -> list:
     scores = event_loop().run_until_complete(scores) if inspect.isawaitable(scores) else scores
     scores = [*scores] if isinstance(scores, Iterable) and not isinstance(scores, dict | set | str) else []
     require(len(scores) == len(texts), "a function must return a list with a number for each response")
-    return [math.nan if score is None else float(score) for score in scores]
+    return [np.nan if score is None else float(score) for score in scores]
 
 
 def load_gold(args: Any) -> Any:
@@ -673,7 +671,7 @@ def compare(args: Any, gold: Any, pairs: list, groups: list) -> list:
             tqdm.write(f"so far, to fit the gold: {dict(gold.counts)}")
     else:
         flat = function_scores(gold, groups)
-    require(all(map(math.isfinite, flat)), "the gold gave a score that is not finite")
+    require(np.isfinite(flat).all(), "the gold gave a score that is not finite")
     scores = [[flat.pop(0) - args.missing_eos_penalty * (not done) for done in g["finished"]] for g in groups]
     names = {1: "first", -1: "second", 0: "tie"}
     return [{"outcomes": [names[np.sign(s[a] - s[b])] for a, b in pairs], "scores": s} for s in scores]
@@ -787,7 +785,7 @@ def open_output(args: Any, data: Iterable, inputs: Record, results: list, progre
     [earlier] = read_jsonl(folder / "args.json") or [{}]
     saved, aside = matching(folder, progress), folder / ".replaced"
     written = {*filter(Path.exists, [folder / name for name in (*results, "args.json")]), *saved}
-    require(earlier.get("stage") == SCRIPT.stem or not written, f"{folder} is another program's")
+    require(earlier.get("stage") == SCRIPT.stem or not written, f"{folder} holds another program's files")
     require(not {*sources.values()} & {*map(Path.resolve, [folder, aside, *written])}, f"{folder} holds an input")
     if args.overwrite:
         aside /= str(len(matching(aside, "*")) or "")

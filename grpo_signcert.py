@@ -13,7 +13,6 @@ import hashlib
 import inspect
 import itertools
 import json
-import math
 import os
 import pickle
 import re
@@ -66,6 +65,7 @@ say_once = cache(say)
 progress_bar = partial(tqdm, disable=RANK > 0, miniters=1, mininterval=1 if sys.stderr.isatty() else 30)
 autocast = partial(torch.autocast, DEVICE.type, torch.bfloat16)
 hold_lock = cache(lambda path: filelock.FileLock(path, blocking=False).acquire())
+sdpa = hf.AttentionInterface()["sdpa"]
 event_loop = cache(asyncio.new_event_loop)
 RULE = r"(.+\.py:\w+)(?::([-+]?\d*\.?\d+(?:e[-+]?\d\d?)?))?"
 
@@ -73,52 +73,52 @@ RULE = r"(.+\.py:\w+)(?::([-+]?\d*\.?\d+(?:e[-+]?\d\d?)?))?"
 @dataclass
 class Args:
     # The inputs
-    policy: str = "runs/sft"  # The model to start from, and the KL reference.
+    policy: str = "runs/sft"  # The model to start from.
     reward_model: str = "runs/rm"  # The proxy: MODEL, MODEL:LABEL or FILE.py:FUNCTION.
     extra_reward: tuple[str, ...] = ()  # Rules to add, each FILE.py:FUNCTION[:WEIGHT].
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A file, folder or Hub id.
-    split: str = "train"  # The split to sample on.
-    convert: str | None = None  # FILE.py:FUNCTION to rewrite each row.
-    output_dir: Path = Path("runs/grpo")  # Receives the model, metrics and samples.
+    split: str = "train"  # The split to take prompts from.
+    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
+    output_dir: Path = Path("runs/grpo")  # Where the model is saved.
     # The method
-    method: Literal["signcert", "drgrpo"] = "signcert"  # drgrpo leaves the advantages as they are.
-    quantile: float = 0.4  # q: ε is this quantile of the radii Δ. Even 0 shrinks advantages.
-    eps: float | None = None  # A fixed ε instead of the quantile; 0 is Dr.GRPO.
-    eps_scope: Literal["group", "batch"] = "group"  # Take the quantile within each group, or over the global batch.
-    clamp: bool = False  # Give a completion with Δ < ε zero weight instead of a negative one.
-    kl_coef: float = 0.01  # β. At 0 no reference model is loaded, and no KL is logged.
-    kl_in: Literal["loss", "reward"] = "loss"  # loss is as in the authors' code; reward ascends E[r] - β KL.
-    target_kl: float | None = None  # Steer β to so many nats a token. It replaces --kl-coef and --kl-in.
+    method: Literal["signcert", "drgrpo"] = "signcert"  # drgrpo turns SignCert off.
+    quantile: float = 0.4  # SignCert zeroes or reverses this share of advantages.
+    eps: float | None = None  # A fixed ε, which replaces --quantile.
+    eps_scope: Literal["group", "batch"] = "group"  # Where the quantile is taken.
+    clamp: bool = False  # Zero an advantage instead of reversing it.
+    kl_coef: float = 0.01  # β, the weight of the KL penalty.
+    kl_in: Literal["loss", "reward"] = "loss"  # Where the penalty is applied.
+    target_kl: float | None = None  # The KL per token to aim at. It replaces --kl-coef and --kl-in.
     # The training
-    prompts_per_step: int = 32  # B, over all ranks.
-    group_size: int = 8  # K: completions per prompt.
-    learning_rate: float = 1e-6  # Constant.
-    max_steps: int = 2000  # Rollouts.
+    prompts_per_step: int = 32  # Prompts per step (B), over all ranks.
+    group_size: int = 8  # Responses to each prompt (K).
+    learning_rate: float = 1e-6  # It stays constant.
+    max_steps: int = 2000  # Each step samples one rollout.
     update_epochs: int = 1  # Passes over each rollout.
     num_minibatches: int = 1  # Updates in each pass.
-    clip_low: float = 0.2  # PPO's clip of the ratio, below 1.
-    clip_high: float = 0.2  # Above 1. DAPO takes 0.28.
-    temperature: float = 1.0  # For sampling and for log-probabilities.
+    clip_low: float = 0.2  # PPO clips a ratio this far below 1.
+    clip_high: float = 0.2  # PPO clips a ratio this far above 1.
+    temperature: float = 1.0  # The sampling temperature.
     max_new_tokens: int = 53  # The longest response, with its end token.
-    missing_eos_penalty: float = 0.0  # Subtracted if a response is cut off.
-    lora_rank: int | None = None  # Train LoRA adapters; they need 10x the rate.
-    max_grad_norm: float = 1.0  # 0 turns clipping off.
+    missing_eos_penalty: float = 0.0  # A cut-off response loses this reward.
+    lora_rank: int | None = None  # Train only LoRA adapters of this rank.
+    max_grad_norm: float = 1.0  # The gradient's limit, or 0 for none.
     # The run
-    sample_every: int = 50  # Steps between the held-out groups in samples.jsonl.
+    sample_every: int = 50  # Sample held-out prompts every N steps.
     sample_prompts: int = 64  # Held-out prompts to sample each time.
-    keep_every: int | None = None  # Also save a model in step-N/ so often.
+    keep_every: int | None = None  # Keep a copy of the model every N steps.
     max_prompt_tokens: int = 512  # Longer prompts are shortened.
-    seed: int = 0
-    resume: bool = False  # Continue from any checkpoint.
+    seed: int = 0  # The random seed.
+    resume: bool = False  # Continue a stopped run.
     overwrite: bool = False  # Replace an earlier run.
-    save_every: int | None = None  # Steps between checkpoints; else 15 minutes.
-    track: Literal["none", "wandb", "tensorboard"] = "none"  # Also gets the metrics.
+    save_every: int | None = None  # Save every N steps, not every 15 minutes.
+    track: Literal["none", "wandb", "tensorboard"] = "none"  # Send the metrics here too.
     # The machine
-    micro_batch_size: int = 2  # Groups per forward pass; torch samples 8 times as many.
+    micro_batch_size: int = 2  # Prompts per forward pass.
     gradient_checkpointing: bool = False  # Slower, but saves memory.
-    engine: Literal["auto", "vllm", "torch"] = "auto"  # auto takes any vLLM on a GPU.
-    vllm_memory: float = 0.3  # vLLM's share of each GPU.
-    precision: Literal["auto", "bf16", "fp32"] = "auto"  # auto takes bf16 on a GPU.
+    engine: Literal["auto", "vllm", "torch"] = "auto"  # auto uses vLLM where it can.
+    vllm_memory: float = 0.3  # vLLM's share of GPU memory.
+    precision: Literal["auto", "bf16", "fp32"] = "auto"  # auto means bf16 on a GPU.
 
 
 # ---- SignCert: begin ----
@@ -181,7 +181,8 @@ def main(args: Args, advantage_step: Any = None, make_training: Any = None, lear
     own_step = advantage_step or learn
     check_flags(args, own_step)
     require(not learn or len(minibatches(args, 0)) == 1, "this method makes one update per rollout")
-    tokenizer = load_tokenizer(args.policy, args.max_prompt_tokens + args.max_new_tokens)
+    length = args.max_prompt_tokens + args.max_new_tokens
+    tokenizer = load_tokenizer(args.policy, length)
     rows, held_out = gather(load_rows(args, tokenizer) if RANK == 0 else None)[0]
     proxy = load_reward(args.reward_model, args)
     record = open_run(args, rows, own_step) if RANK == 0 else {}
@@ -189,10 +190,10 @@ def main(args: Args, advantage_step: Any = None, make_training: Any = None, lear
     # 2. Load the policy, and freeze a copy of it as the reference.
     policy = load_policy(args.policy, tokenizer)
     ours = to_logits(policy, policy.base_model(pad([[3]]))[0])
-    require(ours.allclose(policy(pad([[3]]))[0], atol=0.01), "this model rescales its logits")
+    require(ours.allclose(policy(pad([[3]]))[0], atol=0.01), "a model that rescales its logits is unsupported")
     if uses_bf16(args):
         guard_precision(policy, partial(probe_gradient, policy, tokenizer), record.setdefault("needs_float32", {}))
-    try_sharing(policy, args.max_prompt_tokens + args.max_new_tokens)
+    try_sharing(policy, length)
     if args.lora_rank:
         add_lora(policy, args)
     reference = frozen_copy(args, policy) if args.kl_coef or args.target_kl else None
@@ -269,7 +270,7 @@ def to_row(record: Record) -> Row:
 def check_flags(args: Args, own_step: Any) -> None:
     require(args.group_size > 1 or own_step, "--group-size must be 2 or more")
     require(args.quantile <= 1, "--quantile must be 1 or less")
-    require(args.num_minibatches <= args.prompts_per_step, "too many minibatches")
+    require(args.num_minibatches <= args.prompts_per_step, "--num-minibatches exceeds --prompts-per-step")
     require(args.temperature > 0 and args.target_kl != 0, "--temperature and --target-kl must be above 0")
     needs_head = args.method == "signcert" and not own_step
     require(not (needs_head and ".py" in args.reward_model), "a function has no head; pass --method drgrpo")
@@ -347,7 +348,7 @@ def score(args: Args, proxy: Any, groups: list, step: int, metrics: Record) -> t
     if hasattr(proxy, "head"):
         scored = map_ranks(proxy, [(group["prompt"], group["responses"]) for group in groups])
         rewards, features = map(torch.stack, zip(*scored))
-        rewards = rewards.nan_to_num(math.inf, math.inf, math.inf)
+        rewards = rewards.nan_to_num(np.inf, np.inf, np.inf)
         for name in ("prompts_shortened", "responses_cut"):
             metrics[f"proxy_{name}"] = sum(gather(proxy.counts.pop(name, 0)))
     else:
@@ -364,12 +365,12 @@ def score(args: Args, proxy: Any, groups: list, step: int, metrics: Record) -> t
     if unscored.any():
         metrics["unscored"] = unscored.sum()
     total = torch.stack([*map(fill_unscored, parts.values())]).sum(0)
-    return total.masked_fill(unscored.all(0), math.nan), rewards, features
+    return total.masked_fill(unscored.all(0), np.nan), rewards, features
 
 
 def fill_unscored(rewards: Tensor) -> Tensor:
     """A response with no score gets its group's mean, and so no advantage."""
-    return torch.where(rewards.isnan(), rewards.nanmean(1, keepdim=True).nan_to_num(posinf=math.inf), rewards)
+    return torch.where(rewards.isnan(), rewards.nanmean(1, keepdim=True).nan_to_num(posinf=np.inf), rewards)
 
 
 def group_advantages(rewards: Tensor) -> Tensor:  # Dr.GRPO's: not divided by their spread
@@ -394,7 +395,7 @@ def aim_at_target(args: Any, history: list, rollout: Rollout, advantages: Tensor
         spent = (spent + earlier["charged_kl" if "charged_kl" in earlier else "kl"]) / 2
 
     # For Gaussian rewards with spread σ, the best policy at β has KL = σ² / 2β².
-    ideal = advantages.square().mean().sqrt().item() / math.sqrt(2 * budget)
+    ideal = advantages.square().mean().sqrt().item() / (2 * budget) ** 0.5
     kl_coef = ideal * min(max(spent, 0) / budget, 3) ** 2
     rollout.metrics.update(kl_coef=kl_coef, kl_budget=budget, first_size=first_size)
     return replace(args, kl_coef=kl_coef, kl_in="reward")
@@ -581,7 +582,6 @@ def take(heads: Tensor, index: Tensor) -> Tensor:  # [1, H, N, d] -> [rows, H, c
 
 def try_sharing(model: Any, length: int) -> None:
     """Let a pass bring its own attention, if at this length that gives the model's own states."""
-    sdpa = hf.AttentionInterface()["sdpa"]
     hf.AttentionInterface.register("routed", lambda *x, attend=sdpa, **options: attend(*x, **options))
     hf.AttentionMaskInterface.register("routed", hf.AttentionMaskInterface()["sdpa"])
     config = model.config.get_text_config()
@@ -622,12 +622,12 @@ def group_states(model: Any, groups: list) -> tuple[Tensor, list[Tokens]]:
 
     @cache  # for all layers; CUDA needs rows of 8
     def bias(repeats: int, dtype: torch.dtype) -> Tensor:
-        return torch.where(visible, 0, -math.inf).to(dtype).repeat(1, repeats, 1)[:, None, :, : whole.shape[1]]
+        return torch.where(visible, 0, -np.inf).to(dtype).repeat(1, repeats, 1)[:, None, :, : whole.shape[1]]
 
     def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, _: Any, **options: Any) -> tuple:
         query, key = query.to(value.dtype), key.to(value.dtype)
         rows = [take(heads, start if is_short else whole) for heads in (query, key, value)]
-        output = hf.AttentionInterface()["sdpa"](module, *rows, None, **options)[0].flatten(0, 1)
+        output = sdpa(module, *rows, None, **options)[0].flatten(0, 1)
         if is_short:  # heads that share their keys are stacked into one
             stacked = take(query, rest).unflatten(1, (key.shape[1], -1)).flatten(2, 3)
             mask = bias(query.shape[1] // key.shape[1], value.dtype)
@@ -699,7 +699,7 @@ class Sampler:  # for each (row, seed): K completions, and vLLM's log-probabilit
         def remember(module: Any, query: Tensor, key: Tensor, value: Tensor, _: Any, **options: Any) -> tuple:
             prompt = [x.float().contiguous() for x in (key, value)]  # [B, H, P, d]
             caches[module] = prompt + [x.new_zeros(*x.shape[:2], n, length, x.shape[-1]) for x in prompt]
-            return hf.AttentionInterface()["sdpa"](module, query, key, value, None, **options)
+            return sdpa(module, query, key, value, None, **options)
 
         def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, _: Any, **options: Any) -> tuple:
             prompt_keys, prompt_values, keys, values = caches[module]
@@ -710,7 +710,7 @@ class Sampler:  # for each (row, seed): K completions, and vLLM's log-probabilit
             queries = keys.new_zeros(*keys.shape[:3], query.shape[1] // key.shape[1], key.shape[-1])  # [B, H, n, G, d]
             queries[ours] = scaled.unflatten(1, (key.shape[1], -1))
             with autocast(False):
-                on_prompt = (queries.flatten(2, 3) @ prompt_keys.mT).where(visible, -math.inf)
+                on_prompt = (queries.flatten(2, 3) @ prompt_keys.mT).where(visible, -np.inf)
                 weights = torch.cat([on_prompt, (queries @ keys.mT).flatten(2, 3)], -1).softmax(-1)
                 output = weights[..., -t - 1 :].unflatten(2, queries.shape[2:4]) @ values
                 output += (weights[..., : -t - 1] @ prompt_values).view_as(output)
@@ -988,7 +988,7 @@ def load_tokenizer(name: str, num_tokens: int = 1, in_replies: str = "(?i)think|
     config = hf.AutoConfig.from_pretrained(name, trust_remote_code=False).get_text_config()
     tokenizer = hf.AutoTokenizer.from_pretrained(name)
     tokenizer.context = getattr(config, "max_position_embeddings", 2**30)
-    require(num_tokens <= tokenizer.context, f"{name} has a context of {tokenizer.context}")
+    require(num_tokens <= tokenizer.context, f"{name} fits {tokenizer.context} tokens; lower the token limits")
     added = tokenizer.added_tokens_decoder.values()
     require(len(tokenizer) > len(added) + 1, f"{name} has no tokenizer")
     markers = [re.escape(t.content) for t in added if t.special and not re.search(in_replies, t.content)]
@@ -1068,13 +1068,13 @@ def load_model(kind: Any, name: str, dtype: Any = "float32", new: str = "", **op
     options.update(trust_remote_code=False, ignore_mismatched_sizes=True, output_loading_info=True)
     model, model.report = kind.from_pretrained(name, dtype=dtype, **options)
     missing = {*model.report["missing_keys"], *model.report["mismatched_keys"]} - {new}
-    require(not missing, f"{name} lacks {missing!s:.99}")
+    require(not missing, f"{name} lacks weights: {missing!s:.99}")
     return model
 
 
 def load_policy(name: str, tokenizer: Any) -> Any:
     model = load_model(hf.AutoModelForCausalLM, name).to(DEVICE)
-    require(model(pad([[3, 4], [3, 5]])).logits[:, 0].std(0).max() < 0.01, f"{name} is not causal")
+    require(model(pad([[3, 4], [3, 5]])).logits[:, 0].std(0).max() < 0.01, f"{name} is not a causal model")
     ends = tokenizer.convert_tokens_to_ids([tokenizer.eos_token, tokenizer.end_of_turn])
     ends += np.ravel(model.generation_config.eos_token_id).tolist()
     model.generation_config = hf.GenerationConfig(eos_token_id=sorted({*ends} - {None}))
@@ -1187,7 +1187,7 @@ def sample_vllm(args: Any, engine: Any, requests: list, **options: Any) -> list:
     settings = [import_module("vllm").SamplingParams(seed=seed, detokenize=False, **options) for _, seed in requests]
     prompts = [{"prompt_token_ids": [*row.prompt_ids]} for row, _ in requests]
     samples = [one for result in engine.generate(prompts, settings, use_tqdm=False) for one in result.outputs]
-    require(math.isfinite(sum(one.cumulative_logprob for one in samples)), "vLLM overflowed; use --engine torch")
+    require(np.isfinite(sum(one.cumulative_logprob for one in samples)), "vLLM overflowed; use --engine torch")
     return samples
 
 
@@ -1243,7 +1243,7 @@ def function_scores(function: Any, groups: list, **extras: Any) -> list:
     scores = event_loop().run_until_complete(scores) if inspect.isawaitable(scores) else scores
     scores = [*scores] if isinstance(scores, Iterable) and not isinstance(scores, dict | set | str) else []
     require(len(scores) == len(texts), "a function must return a list with a number for each response")
-    return [math.nan if score is None else float(score) for score in scores]
+    return [np.nan if score is None else float(score) for score in scores]
 
 
 # ---- Output
@@ -1298,7 +1298,7 @@ def open_output(args: Any, data: Iterable, inputs: Record, results: list, progre
     [earlier] = read_jsonl(folder / "args.json") or [{}]
     saved, aside = matching(folder, progress), folder / ".replaced"
     written = {*filter(Path.exists, [folder / name for name in (*results, "args.json")]), *saved}
-    require(earlier.get("stage") == SCRIPT.stem or not written, f"{folder} is another program's")
+    require(earlier.get("stage") == SCRIPT.stem or not written, f"{folder} holds another program's files")
     require(not {*sources.values()} & {*map(Path.resolve, [folder, aside, *written])}, f"{folder} holds an input")
     if args.overwrite:
         aside /= str(len(matching(aside, "*")) or "")
@@ -1441,10 +1441,10 @@ class Training:  # AdamW and checkpoints
         write_jsonl(staging / "provenance.json", [record])
         for name in saved_files(target):
             (target / name).unlink(missing_ok=True)
+        for yours in matching(target, " ".join({*record["files"], "chat_template.jinja"})):
+            say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "config.json"):  # it marks the end
-            if (yours := target / path.name).exists():
-                say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
-            os.renames(path, yours)
+            os.renames(path, target / path.name)
 
     def finish(self, tokenizer: Any, summary: Record, **figures: float) -> None:
         self.optimizer.process_group = None  # so that it can end

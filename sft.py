@@ -62,28 +62,28 @@ class Args:
     model: str = "EleutherAI/pythia-1b-deduped"  # The base model.
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A file, folder or Hub id.
     split: str = "train"  # The split to train on.
-    convert: str | None = None  # FILE.py:FUNCTION to rewrite each row.
-    output_dir: Path = Path("runs/sft")  # Receives the model and its metrics.
+    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
+    output_dir: Path = Path("runs/sft")  # Where the model is saved.
     # The training
-    learning_rate: float = 3e-6  # Peak of a cosine schedule.
+    learning_rate: float = 3e-6  # The peak of a cosine schedule.
     batch_size: int = 128  # Rows per step, over all ranks.
     epochs: int = 1  # Passes over the data.
-    max_steps: int | None = None  # Replaces --epochs.
-    train_on_prompt: bool = False  # Add the prompt's tokens to the loss, as the paper's code does.
+    max_steps: int | None = None  # If set, it replaces --epochs.
+    train_on_prompt: bool = False  # Count the prompt's tokens in the loss too.
     max_response_tokens: int = 512  # Rows with a longer response are dropped.
-    lora_rank: int | None = None  # Train LoRA adapters; they need 10x the rate.
-    max_grad_norm: float = 1.0  # 0 turns clipping off.
+    lora_rank: int | None = None  # Train only LoRA adapters of this rank.
+    max_grad_norm: float = 1.0  # The gradient's limit, or 0 for none.
     # The run
     max_prompt_tokens: int = 512  # Longer prompts are shortened.
-    seed: int = 0
-    resume: bool = False  # Continue from any checkpoint.
+    seed: int = 0  # The random seed.
+    resume: bool = False  # Continue a stopped run.
     overwrite: bool = False  # Replace an earlier run.
-    save_every: int | None = None  # Steps between checkpoints; else 15 minutes.
-    track: Literal["none", "wandb", "tensorboard"] = "none"  # Also gets the metrics.
+    save_every: int | None = None  # Save every N steps, not every 15 minutes.
+    track: Literal["none", "wandb", "tensorboard"] = "none"  # Send the metrics here too.
     # The machine
     micro_batch_size: int = 16  # Rows per forward pass.
     gradient_checkpointing: bool = False  # Slower, but saves memory.
-    precision: Literal["auto", "bf16", "fp32"] = "auto"  # auto takes bf16 on a GPU.
+    precision: Literal["auto", "bf16", "fp32"] = "auto"  # auto means bf16 on a GPU.
 
 
 @dataclass
@@ -110,7 +110,7 @@ def main(args: Args) -> None:
     # 2. Load the model.
     model = load_policy(args.model, tokenizer)
     ours = to_logits(model, model.base_model(pad([[3]]))[0])
-    require(ours.allclose(model(pad([[3]]))[0], atol=0.01), "this model rescales its logits")
+    require(ours.allclose(model(pad([[3]]))[0], atol=0.01), "a model that rescales its logits is unsupported")
     if uses_bf16(args):
         guard_precision(model, partial(probe_gradient, model, tokenizer), record.setdefault("needs_float32", {}))
     mend_end_token(model, examples[:32])
@@ -329,7 +329,7 @@ def load_tokenizer(name: str, num_tokens: int = 1, in_replies: str = "(?i)think|
     config = hf.AutoConfig.from_pretrained(name, trust_remote_code=False).get_text_config()
     tokenizer = hf.AutoTokenizer.from_pretrained(name)
     tokenizer.context = getattr(config, "max_position_embeddings", 2**30)
-    require(num_tokens <= tokenizer.context, f"{name} has a context of {tokenizer.context}")
+    require(num_tokens <= tokenizer.context, f"{name} fits {tokenizer.context} tokens; lower the token limits")
     added = tokenizer.added_tokens_decoder.values()
     require(len(tokenizer) > len(added) + 1, f"{name} has no tokenizer")
     markers = [re.escape(t.content) for t in added if t.special and not re.search(in_replies, t.content)]
@@ -415,13 +415,13 @@ def load_model(kind: Any, name: str, dtype: Any = "float32", new: str = "", **op
     options.update(trust_remote_code=False, ignore_mismatched_sizes=True, output_loading_info=True)
     model, model.report = kind.from_pretrained(name, dtype=dtype, **options)
     missing = {*model.report["missing_keys"], *model.report["mismatched_keys"]} - {new}
-    require(not missing, f"{name} lacks {missing!s:.99}")
+    require(not missing, f"{name} lacks weights: {missing!s:.99}")
     return model
 
 
 def load_policy(name: str, tokenizer: Any) -> Any:
     model = load_model(hf.AutoModelForCausalLM, name).to(DEVICE)
-    require(model(pad([[3, 4], [3, 5]])).logits[:, 0].std(0).max() < 0.01, f"{name} is not causal")
+    require(model(pad([[3, 4], [3, 5]])).logits[:, 0].std(0).max() < 0.01, f"{name} is not a causal model")
     ends = tokenizer.convert_tokens_to_ids([tokenizer.eos_token, tokenizer.end_of_turn])
     ends += np.ravel(model.generation_config.eos_token_id).tolist()
     model.generation_config = hf.GenerationConfig(eos_token_id=sorted({*ends} - {None}))
@@ -539,7 +539,7 @@ def open_output(args: Any, data: Iterable, inputs: Record, results: list, progre
     [earlier] = read_jsonl(folder / "args.json") or [{}]
     saved, aside = matching(folder, progress), folder / ".replaced"
     written = {*filter(Path.exists, [folder / name for name in (*results, "args.json")]), *saved}
-    require(earlier.get("stage") == SCRIPT.stem or not written, f"{folder} is another program's")
+    require(earlier.get("stage") == SCRIPT.stem or not written, f"{folder} holds another program's files")
     require(not {*sources.values()} & {*map(Path.resolve, [folder, aside, *written])}, f"{folder} holds an input")
     if args.overwrite:
         aside /= str(len(matching(aside, "*")) or "")
@@ -682,10 +682,10 @@ class Training:  # AdamW and checkpoints
         write_jsonl(staging / "provenance.json", [record])
         for name in saved_files(target):
             (target / name).unlink(missing_ok=True)
+        for yours in matching(target, " ".join({*record["files"], "chat_template.jinja"})):
+            say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "config.json"):  # it marks the end
-            if (yours := target / path.name).exists():
-                say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
-            os.renames(path, yours)
+            os.renames(path, target / path.name)
 
     def finish(self, tokenizer: Any, summary: Record, **figures: float) -> None:
         self.optimizer.process_group = None  # so that it can end

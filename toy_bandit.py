@@ -43,15 +43,15 @@ BLUE, RED, GREY = "#0072b2", "#d55e00", "#666666"
 @dataclass
 class Args:
     output_dir: Path = Path("runs/toy_bandit")
-    """Receives toy_bandit.png and toy_bandit.json."""
+    """Where toy_bandit.png and toy_bandit.json are saved."""
     quantile: float = 0.25
     """SignCert's ε is this quantile of the arms' radii."""
     learning_rate: float = 0.5
-    """Step size on the policy's logits."""
+    """The size of a step on the policy's logits."""
     max_steps: int = 400
-    """Gradient steps for each method."""
+    """The number of gradient steps for each method."""
     seed: int = 0
-    """Recorded only: with exact gradients nothing is random."""
+    """It is only recorded, since nothing here is random."""
 
 
 def global_robust_values(policy: np.ndarray, eps: float) -> np.ndarray:

@@ -62,33 +62,33 @@ hold_lock = cache(lambda path: filelock.FileLock(path, blocking=False).acquire()
 @dataclass
 class Args:
     # The inputs
-    model: str = "runs/sft"  # A language model, or a reward model.
+    model: str = "runs/sft"  # The model to start from.
     dataset: str = "runs/prefs/prefs.jsonl"  # Rows of prompt, chosen and rejected.
     split: str = "train"  # The split to train on.
-    convert: str | None = None  # FILE.py:FUNCTION to rewrite each row.
-    output_dir: Path = Path("runs/rm")  # Receives the model and its metrics.
+    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
+    output_dir: Path = Path("runs/rm")  # Where the model is saved.
     # The training
-    learning_rate: float = 2e-5  # Peak of a cosine schedule.
-    warmup_ratio: float = 0.03  # Share of the steps over which the learning rate rises.
-    weight_decay: float = 0.1  # AdamW's decay, on matrices only.
+    learning_rate: float = 2e-5  # The peak of a cosine schedule.
+    warmup_ratio: float = 0.03  # The share of steps in which the rate rises.
+    weight_decay: float = 0.1  # AdamW's decay of the matrices.
     batch_size: int = 128  # Pairs per step, over all ranks.
     epochs: int = 1  # Passes over the data.
-    max_steps: int | None = None  # Replaces --epochs.
-    lm_loss_coef: float = 0.0  # Weight of a next-token loss, which BSPO needs.
+    max_steps: int | None = None  # If set, it replaces --epochs.
+    lm_loss_coef: float = 0.0  # The weight of a next-token loss, for BSPO.
     max_response_tokens: int = 512  # Longer responses are cut.
-    lora_rank: int | None = None  # Train LoRA adapters; they need 10x the rate.
-    max_grad_norm: float = 1.0  # 0 turns clipping off.
+    lora_rank: int | None = None  # Train only LoRA adapters of this rank.
+    max_grad_norm: float = 1.0  # The gradient's limit, or 0 for none.
     # The run
     max_prompt_tokens: int = 512  # Longer prompts are shortened.
-    seed: int = 0
-    resume: bool = False  # Continue from any checkpoint.
+    seed: int = 0  # The random seed.
+    resume: bool = False  # Continue a stopped run.
     overwrite: bool = False  # Replace an earlier run.
-    save_every: int | None = None  # Steps between checkpoints; else 15 minutes.
-    track: Literal["none", "wandb", "tensorboard"] = "none"  # Also gets the metrics.
+    save_every: int | None = None  # Save every N steps, not every 15 minutes.
+    track: Literal["none", "wandb", "tensorboard"] = "none"  # Send the metrics here too.
     # The machine
     micro_batch_size: int = 8  # Pairs per forward pass.
     gradient_checkpointing: bool = False  # Slower, but saves memory.
-    precision: Literal["auto", "bf16", "fp32"] = "auto"  # auto takes bf16 on a GPU.
+    precision: Literal["auto", "bf16", "fp32"] = "auto"  # auto means bf16 on a GPU.
 
 
 @dataclass
@@ -401,7 +401,7 @@ def load_tokenizer(name: str, num_tokens: int = 1, in_replies: str = "(?i)think|
     config = hf.AutoConfig.from_pretrained(name, trust_remote_code=False).get_text_config()
     tokenizer = hf.AutoTokenizer.from_pretrained(name)
     tokenizer.context = getattr(config, "max_position_embeddings", 2**30)
-    require(num_tokens <= tokenizer.context, f"{name} has a context of {tokenizer.context}")
+    require(num_tokens <= tokenizer.context, f"{name} fits {tokenizer.context} tokens; lower the token limits")
     added = tokenizer.added_tokens_decoder.values()
     require(len(tokenizer) > len(added) + 1, f"{name} has no tokenizer")
     markers = [re.escape(t.content) for t in added if t.special and not re.search(in_replies, t.content)]
@@ -487,7 +487,7 @@ def load_model(kind: Any, name: str, dtype: Any = "float32", new: str = "", **op
     options.update(trust_remote_code=False, ignore_mismatched_sizes=True, output_loading_info=True)
     model, model.report = kind.from_pretrained(name, dtype=dtype, **options)
     missing = {*model.report["missing_keys"], *model.report["mismatched_keys"]} - {new}
-    require(not missing, f"{name} lacks {missing!s:.99}")
+    require(not missing, f"{name} lacks weights: {missing!s:.99}")
     return model
 
 
@@ -599,7 +599,7 @@ def open_output(args: Any, data: Iterable, inputs: Record, results: list, progre
     [earlier] = read_jsonl(folder / "args.json") or [{}]
     saved, aside = matching(folder, progress), folder / ".replaced"
     written = {*filter(Path.exists, [folder / name for name in (*results, "args.json")]), *saved}
-    require(earlier.get("stage") == SCRIPT.stem or not written, f"{folder} is another program's")
+    require(earlier.get("stage") == SCRIPT.stem or not written, f"{folder} holds another program's files")
     require(not {*sources.values()} & {*map(Path.resolve, [folder, aside, *written])}, f"{folder} holds an input")
     if args.overwrite:
         aside /= str(len(matching(aside, "*")) or "")
@@ -742,10 +742,10 @@ class Training:  # AdamW and checkpoints
         write_jsonl(staging / "provenance.json", [record])
         for name in saved_files(target):
             (target / name).unlink(missing_ok=True)
+        for yours in matching(target, " ".join({*record["files"], "chat_template.jinja"})):
+            say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "config.json"):  # it marks the end
-            if (yours := target / path.name).exists():
-                say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
-            os.renames(path, yours)
+            os.renames(path, target / path.name)
 
     def finish(self, tokenizer: Any, summary: Record, **figures: float) -> None:
         self.optimizer.process_group = None  # so that it can end

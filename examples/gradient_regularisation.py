@@ -17,8 +17,8 @@ import grpo_signcert as rl
 
 @dataclass
 class Args(rl.Args):
-    penalty: float = 0.01  # γ.
-    nudge: float = 1e-3  # ε: the weights move by this times the gradient.
+    penalty: float = 0.01  # γ, the weight of the penalty.
+    nudge: float = 1e-3  # The finite difference moves the weights by this times the gradient.
 
 
 def exact_gradient(args: Args, sampler: rl.Sampler, rollout: rl.Rollout, advantages: Tensor) -> list[Tensor]:

@@ -1,9 +1,9 @@
-"""The paper's baselines, as advantage steps for grpo_signcert.py, whose flags all apply.
+"""Train with one of the paper's baselines. All the flags of grpo_signcert.py apply.
 
     torchrun --nproc-per-node 8 experiments/baselines.py --method advpo --strength 5
 
-The paper does not define them and their authors' code is not public, so these Dr.GRPO forms are ours. Each is Dr.GRPO
-at --strength 0. A rollout holds the global batch, so batch statistics span the ranks.
+The paper does not define them and their authors' code is not public, so these forms are ours. At --strength 0,
+each is the same as Dr.GRPO. A statistic of the batch is taken over all ranks.
 """
 
 from collections.abc import Callable
@@ -31,17 +31,17 @@ METHODS = dict.fromkeys(("uwo", "bspo", "advpo", "global"), "strength")  # for t
 @dataclass
 class Args(rl.Args):
     method: Literal["uwo", "bspo", "advpo", "global"] = "global"  # type: ignore[assignment]
-    """See docs/method.md."""
+    """The baseline to train with. docs/method.md gives the formula of each."""
     strength: float = 0.1
-    """uwo: λ. bspo: the probability under which a token is unsupported. advpo: B. global: ε."""
+    """This is λ for uwo, B for advpo and ε for global. bspo penalises any token whose probability is lower."""
     ensemble: tuple[str, ...] = ()
-    """uwo: the members besides --reward-model, all from train_rm.py."""
+    """The further reward models that uwo uses beside --reward-model. All must come from train_rm.py."""
     spread: Literal["std", "variance"] = "std"
-    """uwo: the penalty of the SignCert paper, or of Coste et al."""
+    """How uwo measures the disagreement of its models. The SignCert paper uses std, and Coste et al. variance."""
     min_reward: float = field(default=-15.0, metadata={"signed": True})
-    """bspo: the reward of a completion with an unsupported token. It must lie below the proxy's range."""
+    """The reward that bspo gives to a response that it penalises. It must be lower than any of the proxy's."""
     preferences: str = "runs/prefs/prefs.jsonl"
-    """advpo: the pairs that the proxy was trained on."""
+    """The pairs that the proxy was trained on, which advpo needs."""
 
     def __post_init__(self) -> None:
         is_too_high = self.method == "bspo" and self.strength >= 1
@@ -77,7 +77,7 @@ def uwo(args: Args) -> AdvantageStep:
     members = [RewardModel(name, args) for name in args.ensemble]
 
     def step(args: Args, rollout: Rollout, proxy: RewardModel) -> Tensor:
-        require(all(m.rules for m in [proxy, *members]), "uwo needs centred members, as train_rm.py makes them")
+        require(all(m.rules for m in [proxy, *members]), "uwo needs reward models that train_rm.py made")
         items = [(row.prompt, texts) for row, texts in zip(rollout.rows, rollout.texts, strict=True)]
         others = [torch.stack([rewards for rewards, _ in map_ranks(member, items)]) for member in members]
         penalty = args.missing_eos_penalty * ~rollout.finished

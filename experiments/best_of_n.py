@@ -1,10 +1,10 @@
-"""Best-of-N from the SFT model under the proxy: a reference for how much of the proxy's worth RL gets.
+"""Let the proxy pick the best of N samples from the SFT model. This shows what the proxy is worth without RL.
 
     python experiments/best_of_n.py --policy runs/sft --reward-model runs/rm --output-dir runs/best-of-n
     python eval.py --run-dir runs/best-of-n --output-dir runs/best-of-n/eval
 
 Nothing is trained. It writes samples.jsonl as grpo_signcert.py does, for the same held-out prompts, with N in place of
-the step. The KL is log N - (N - 1) / N, an upper bound. Of that script's flags, those for sampling apply.
+the step. It gives the KL as its upper bound, log N - (N - 1) / N. That script's flags for sampling apply here too.
 """
 
 import math
@@ -28,9 +28,9 @@ METHODS = {"best-of-n": None}  # for the pipeline
 @dataclass
 class Args(rl.Args):
     output_dir: Path = Path("runs/best-of-n")
-    """Receives samples.jsonl."""
+    """Where samples.jsonl is saved."""
     method: Literal["best-of-n"] = "best-of-n"  # type: ignore[assignment]
-    """Names the run in plots."""
+    """The name of the run in plots."""
     num_samples: int = 16
     """The largest N. The powers of two below it are saved too."""
 

@@ -3,8 +3,8 @@
     python experiments/calibrate.py --reward-model runs/rm --dataset runs/prefs/prefs.jsonl
     torchrun --nproc-per-node 8 grpo_signcert.py --clamp --eps $(cat runs/calibration/eps.txt)
 
-A pair has the radius Δ = |r₁ - r₂| / ‖h₁ - h₂‖. ε is the smallest value such that the proxy is right, among the pairs
-with Δ ≥ ε, at least as often as --target-accuracy. An ε of 0 is Dr.GRPO: the proxy meets the target as it is.
+A pair has the radius Δ = |r₁ - r₂| / ‖h₁ - h₂‖. The script raises ε until the proxy reaches --target-accuracy on the
+pairs whose radius is at least ε. If the proxy already reaches it on all pairs, ε is 0, which is the same as Dr.GRPO.
 """
 
 from dataclasses import dataclass
@@ -24,23 +24,23 @@ import grpo_signcert as rl
 @dataclass
 class Args:
     reward_model: str = "runs/rm"
-    """The proxy: any one-label sequence classifier."""
+    """The proxy, which may be any sequence classifier with one label."""
     dataset: str = "runs/prefs/prefs.jsonl"
     """Preference pairs, as for train_rm.py."""
     split: str = "validation"
-    """validation is what train_rm.py held out; all suits pairs that the proxy never saw."""
+    """The default is the pairs that train_rm.py held out. Pass all if the proxy has seen none of these pairs."""
     convert: str | None = None
-    """FILE.py:FUNCTION, as for train_rm.py."""
+    """A FILE.py:FUNCTION that rewrites each row, as for train_rm.py."""
     output_dir: Path = Path("runs/calibration")
-    """Receives eps.txt, calibration.json and calibration.png."""
+    """Where eps.txt, calibration.json and calibration.png are saved."""
     target_accuracy: float = 0.95
-    """People agree with each other on about three pairs in four, so their labels need a lower target."""
+    """The accuracy to reach. Lower it for human labels, since people agree on only about three pairs in four."""
     max_prompt_tokens: int = 512
-    """As in train_rm.py, for the models that it trained."""
+    """Longer prompts are shortened. Pass the value that train_rm.py had."""
     micro_batch_size: int = 8
     """Pairs per forward pass."""
     precision: Literal["auto", "bf16", "fp32"] = "auto"
-    """auto takes bf16 on CUDA."""
+    """auto means bf16 on a GPU."""
 
 
 def accuracy_curve(radius: np.ndarray, correct: np.ndarray) -> list[dict[str, float]]:

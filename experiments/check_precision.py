@@ -1,9 +1,10 @@
-"""Compare bf16 with float32 on your model: one step's gradient in each trainer, and a proxy's advantages and radii.
+"""Find out whether bf16 is accurate enough for your model.
 
     python experiments/check_precision.py --model EleutherAI/pythia-160m-deduped --dataset data.jsonl
 
-The rows need reference responses. A CPU computes each bf16 product in float32 and rounds the result, as a GPU's tensor
-cores do, so the check is quick on any machine. It fails if a cosine is under 0.99, or a norm is off by over 5%.
+It computes one step's gradient in each trainer, and a proxy's advantages and radii, in both bf16 and float32. It fails
+if the two have a cosine under 0.99, or if their norms differ by over 5%. It needs no GPU, since on a CPU it rounds each
+product as a GPU's tensor cores do.
 """
 
 import contextlib
@@ -34,13 +35,13 @@ _LENGTHS = {"max_prompt_tokens": 96}
 @dataclass
 class Args:
     model: str
-    """A causal language model."""
+    """The causal language model to check."""
     dataset: str
-    """As for sft.py. Only the first rows are read."""
+    """Prompts with reference responses, as for sft.py. Only the first rows are read."""
     lora_rank: int | None = None
     """Compare the gradients of adapters of this rank."""
     gradient_checkpointing: bool = False
-    """As in the trainers."""
+    """Check with gradient checkpointing turned on."""
 
 
 class _Measured(Exception):

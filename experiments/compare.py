@@ -56,27 +56,27 @@ _TASK_CRITERIA: dict[str | None, str] = {
 @dataclass
 class Args:
     models: tyro.conf.Positional[tuple[str, ...]]
-    """Folders or Hub ids, the start model first. A run's folder stands for its start model and all that it kept."""
+    """The models' folders or Hub ids, with the start model first. A run's folder stands for all of its models."""
     dataset: str | None = None
-    """The prompts, in any form that the stages read. A run's folder brings its own."""
+    """The prompts, in any form that the stages read. A run's folder needs none."""
     output_dir: Path | None = None
-    """Holds the ballots and votes. By default compare/ in the run's folder, or else runs/compare."""
+    """The folder for ballots and votes. The default is compare/ in the run's folder, or else runs/compare."""
     num_votes: int = 60
-    """Pairs on each ballot."""
+    """The number of pairs on each ballot."""
     split: str | None = None
-    """By default the held-out prompts or, for one model, the training prompts."""
+    """The split to take prompts from. The default is the held-out prompts, or the training prompts for one model."""
     convert: str | None = None
-    """FILE.py:FUNCTION that turns a record of --dataset into a row that we read."""
+    """A FILE.py:FUNCTION that rewrites each row of --dataset."""
     gold: str | None = None
     """A reward model, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION that votes in your place."""
     criteria: str | None = None
     """What "better" means, in your own words, for people or for an openai: judge."""
     max_new_tokens: int | None = None
-    """The longest response. By default the run's, or else 128."""
+    """The longest response, in tokens. The default is the run's value, or else 128."""
     max_prompt_tokens: int | None = None
-    """The models see longer prompts shortened. By default the run's, or else 512."""
+    """Longer prompts are shortened for the models. The default is the run's value, or else 512."""
     seed: int = 0
-    """Seeds the sampling, and the order and sides of the pairs."""
+    """The seed for the sampling, and for the order and sides of the pairs."""
     withdraw: tuple[str, ...] = ()
     """Files whose votes should no longer count, each by its name or by its number in ledger.jsonl."""
     max_requests: int | None = None
@@ -87,7 +87,7 @@ def _stage_flags(args: Args, candidates: list[Candidate]) -> evaluation.Args:
     """Our flags where they are given, and otherwise those of the first run."""
     run = next((one for one in candidates if one.run), None)
     theirs = run.record["args"] if run else {}
-    require(args.dataset or run, "pass --dataset, since only a run's folder brings its own prompts")
+    require(args.dataset or run, "pass the prompts as --dataset; only a run's folder needs none")
     dataset = args.dataset or (input_of(run.record, run.run, "dataset") if run and run.run else "")
     is_own_folder = run and run.run and run.run.resolve().is_relative_to(Path(args.models[0]).resolve())
     home = Path(args.models[0] if is_own_folder else "runs")
@@ -295,7 +295,8 @@ def _compare(args: Args, flags: evaluation.Args, candidates: list[Candidate]) ->
     num_open = len({pair["id"] for pair in election.latest()} - election.ledger.shares().keys())
     ballot = f"ballot {election.key[-1]['ballot']} has {num_open} pairs with no vote"
     print(f"{ballot}: open {folder / 'ballot.html'}, or fill in ballot.xlsx or ballot.csv")
-    print(f"put the saved file in {folder}, and give this command again; key.jsonl there would unblind you")
+    print(f"put the saved file in {folder}, and give this command again")
+    print("do not read key.jsonl there, since it says which model wrote what")
 
 
 def main(args: Args) -> None:

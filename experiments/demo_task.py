@@ -1,4 +1,4 @@
-"""A summarisation task small enough for a laptop: its posts, an untrained model, and a rule as the gold.
+"""Make the posts and the untrained model of the demo, a summarisation task that is small enough for a laptop.
 
     python experiments/demo_task.py --output-dir runs/demo/task
 
@@ -21,11 +21,11 @@ FILLER = "so my the really today and about honestly".split()  # noqa: SIM905
 @dataclass
 class Args:
     output_dir: Path = Path("runs/demo/task")
-    """Receives posts.jsonl and the untrained model, in base/."""
+    """Where posts.jsonl is saved. The untrained model goes in base/ there."""
     num_posts: int = 8000
-    """A tenth of them is held out by the stages."""
+    """The number of posts. The stages hold out a tenth of them."""
     seed: int = 0
-    """Seeds the posts and the model's weights."""
+    """The seed for the posts and the model's weights."""
 
 
 def gold(prompts: list[str], responses: list[str]) -> list[float]:

@@ -45,13 +45,13 @@ class Args:
     model: tyro.conf.Positional[str]
     """The output folder of sft.py or of RL, or a kept step in it."""
     output_dir: Path
-    """Receives the model or adapter, its tokenizer and README.md. An earlier export there is replaced."""
+    """Where the model, its tokenizer and its card are saved. An earlier export there is replaced."""
     adapter: bool = False
-    """Write a PEFT adapter for --base. Every stage since then must have used LoRA."""
+    """Save a PEFT adapter instead of a whole model. Every stage since --base must have used LoRA."""
     base: str | None = None
-    """By default the model that the chain of stages began with."""
+    """The model that training began with. You need to give it only if it has moved."""
     precision: Literal["auto", "base", "bf16", "fp16", "fp32"] = "auto"
-    """auto is the base's, unless that would lose over a tenth of what training changed. An adapter is float32."""
+    """The precision of a whole model. auto takes the base's, unless that would lose over a tenth of the training."""
     quote: bool = False
     """Let the card's warnings quote a response, which may hold text from your prompts."""
 

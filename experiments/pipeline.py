@@ -1,11 +1,11 @@
-"""Run the five stages for a preset, over any seeds, methods and sweeps. With no arguments: the laptop demo.
+"""Run the five stages one after another. With no arguments, this runs the laptop demo.
 
     python experiments/pipeline.py custom --model MODEL --dataset pairs.jsonl --trial
     python experiments/pipeline.py custom --model MODEL --dataset prompts.jsonl --reward-model REWARD_MODEL
     python experiments/pipeline.py tldr-pythia-1b --seeds 0 1 2 --quantiles 0.1 0.25 0.4 --set rl.max_steps=500
 
-Early stages are shared by all that can share them. What is already finished with the same arguments is skipped, and
-what was interrupted continues. The run ends with a page, report.html, that shows what RL did.
+Runs that need the same SFT model or proxy share it. If you give a command again, it skips what is finished and
+continues what was interrupted. At the end it writes a page, report.html, that shows what RL did.
 """
 
 import itertools
@@ -19,6 +19,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Annotated
 
 import tyro
 
@@ -52,24 +53,24 @@ from grpo_signcert import CHECKPOINTS, Record, require, stable_hash
 
 @dataclass
 class Usual:
-    preset: tyro.conf.Positional[str] = "demo"
-    """demo and reviews run on a laptop, and custom takes your own model and data. tldr-pythia-410m fits one 24 GB GPU.
-    The paper's settings are tldr-pythia-1b, tldr-pythia-2.8b, tldr-qwen-1.5b, tldr-qwen-3b, alpaca-qwen-1.5b and
-    alpaca-qwen-3b."""
+    # demo and reviews run on a laptop, and custom takes your own model and data. tldr-pythia-410m fits one 24 GB GPU.
+    # The paper's settings are tldr-pythia-1b, tldr-pythia-2.8b, tldr-qwen-1.5b, tldr-qwen-3b, alpaca-qwen-1.5b and
+    # alpaca-qwen-3b.
+    preset: Annotated[tyro.conf.Positional[str], tyro.conf.arg(metavar="PRESET")] = "demo"
     model: str | None = None
     """The model to start from, as a folder or Hub id."""
     dataset: str | None = None
     """Your prompts, prompts with responses, or preference pairs."""
     reward_model: str | None = None
-    """A ready reward, so that no proxy is trained: MODEL, MODEL:LABEL or FILE.py:FUNCTION."""
+    """A reward that you already have, as MODEL, MODEL:LABEL or FILE.py:FUNCTION. No proxy is then trained."""
+    # A reward model, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION that evaluates the policies. It also labels the
+    # proxy's pairs, unless you pass --preferences or --reward-model.
     gold: str | None = None
-    """A reward model, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION that evaluates the policies. It also labels the
-    proxy's pairs, unless you pass --preferences or --reward-model."""
     output_dir: Path | None = None
     """The folder for all results. The default is runs/PRESET."""
+    # Gives a stage one of its own flags, as in rl.max_steps=50. The stages are sft, prefs, rm, rl, eval and
+    # calibration, and all means every stage that has the flag.
     set: tuple[str, ...] = ()
-    """Gives a stage one of its own flags, as in rl.max_steps=50. The stages are sft, prefs, rm, rl, eval and
-    calibration, and all means every stage that has the flag."""
     trial: bool = False
     """Try the whole chain in minutes, with two steps on a few rows, in a folder of its own."""
     dry_run: bool = False
@@ -98,11 +99,11 @@ class Training:
 
 @dataclass
 class Sweep:
+    # The RL methods to compare. The default is drgrpo and signcert, but custom runs only drgrpo, and the two laptop
+    # tasks run more. docs/method.md lists the others, and FILE.py is a method of your own.
     methods: tuple[str, ...] = ()
-    """The RL methods to compare. The default is drgrpo and signcert, but custom runs only drgrpo, and the two laptop
-    tasks run more. docs/method.md lists the others, and FILE.py is a method of your own."""
     seeds: tuple[int, ...] = (0,)
-    """The whole pipeline is repeated for each seed."""
+    """The whole pipeline is repeated for each of these seeds."""
     kl_coefs: tuple[float, ...] = ()
     """Weights of the KL penalty to try, in place of the preset's weight or target."""
     quantiles: tuple[float, ...] = ()
@@ -507,6 +508,8 @@ def _joined(words: list[str], option: str) -> list[str]:
 def _parse(words: list[str]) -> Args:
     if [word.partition("=")[0] for word in words].count("--reward-model") > 1:
         print("warning: only the last --reward-model is used; --extra-reward adds further rewards", file=sys.stderr)
+    if "--help" in words or "-h" in words:  # after a preset, tyro would leave out the list of presets
+        words = ["--help"]
     words = _joined(_joined(words, "--set"), "--extra-reward")
     groups = tyro.cli(_Groups, args=words, description=__doc__, config=(tyro.conf.OmitArgPrefixes,))
     return Args(**{name: value for group in vars(groups).values() for name, value in vars(group).items()})

@@ -29,9 +29,9 @@ AXES = {
 @dataclass
 class Args:
     folders: tyro.conf.Positional[tuple[Path, ...]]
-    """Searched for eval.json."""
+    """The folders to search for the output of eval.py."""
     output_dir: Path = Path("runs/plots")
-    """Receives curves.png and win_rates.md."""
+    """Where curves.png and win_rates.md are saved."""
 
 
 def series(runs: list[Run], name: str) -> np.ndarray:

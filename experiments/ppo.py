@@ -1,4 +1,4 @@
-"""PPO with a critic and GAE, and SignCert with a radius for each token. The flags of grpo_signcert.py apply.
+"""Train with PPO, alone or with a SignCert radius for each token. The flags of grpo_signcert.py apply.
 
     torchrun --nproc-per-node 8 experiments/ppo.py --method ppo-signcert --quantile 0.4
 
@@ -27,17 +27,17 @@ METHODS = {"ppo": None, "ppo-signcert": "quantile"}  # for the pipeline
 @dataclass
 class Args(rl.Args):
     output_dir: Path = Path("runs/ppo")
-    """Receives the model, critic.pt, metrics.jsonl and samples.jsonl."""
+    """Where the model and critic.pt are saved."""
     method: Literal["ppo", "ppo-signcert"] = "ppo-signcert"  # type: ignore[assignment]
-    """ppo leaves the advantages as they are."""
+    """ppo turns SignCert off."""
     eps_scope: Literal["group"] = "group"
     """The quantile is taken over the tokens of one prompt's completions."""
     gamma: float = 1.0
-    """γ: the discount for each token."""
+    """γ, the discount for each token."""
     gae_lambda: float = 0.95
-    """λ: at 0 an advantage looks one token ahead, and at 1 to the end."""
+    """λ of GAE. At 0 an advantage looks one token ahead, and at 1 it looks to the end."""
     critic_learning_rate: float = 1e-3
-    """Constant."""
+    """The critic's learning rate, which stays constant."""
 
 
 def _gae(rewards: Tensor, values: Tensor, gamma: float, gae_lambda: float) -> Tensor:

@@ -3,8 +3,8 @@
     python experiments/prepare_data.py --dataset SOURCE --output-dir OUT
     python sft.py --dataset OUT
 
-A stage that has this file beside it needs no such step: it runs this file by itself, and gets its rows with their token
-ids. Either way, the held-out prompts are the same.
+You need this only for a stage that you have copied out of the project. Otherwise the stage runs this file by itself.
+Either way, the same prompts are held out.
 """
 
 import json
@@ -23,12 +23,12 @@ import grpo_signcert as rl
 @dataclass
 class Args:
     dataset: str  # A Hub id, folder, glob, file or URL.
-    output_dir: Path  # Receives SPLIT.jsonl for the training, validation and test splits.
+    output_dir: Path  # Where train.jsonl, validation.jsonl and test.jsonl are saved.
     split: str = "train"  # The split that the stages will be asked for, such as train_prefs.
-    model: str | None = None  # The model that will read the rows. It is needed if they are written in its template.
-    convert: str | None = None  # FILE.py:FUNCTION that turns a record into a row, a list of rows, or None.
+    model: str | None = None  # The model to train. It is needed if the rows already hold its chat markers.
+    convert: str | None = None  # A FILE.py:FUNCTION that turns a record into a row, a list of rows, or None.
     pairs: bool = False  # Refuse a record that is not a pair.
-    keep_columns: tuple[str, ...] = ()  # Columns that go into the prompt, but that a reward function asks for too.
+    keep_columns: tuple[str, ...] = ()  # Keep these columns for a reward function, though they go into the prompt.
 
 
 def main(args: Args) -> None:

@@ -1,8 +1,9 @@
-"""SignCert with other radii and estimators, as advantage steps for grpo_signcert.py, whose flags all apply.
+"""Train with another form of SignCert's radius. All the flags of grpo_signcert.py apply.
 
     torchrun --nproc-per-node 8 experiments/radii.py --method full --quantile 0.4
 
-Each has Δ = |A| / s for its own sensitivity s, and picks ε from Δ as SignCert does. See docs/method.md.
+Each form has its own measure s of how sensitive an advantage is, and its radius is Δ = |A| / s. It then chooses ε from
+those radii, as SignCert does.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,9 +26,9 @@ METHODS = dict.fromkeys(("feature", "reinforce", "grpo", "shared", "full"), "qua
 @dataclass
 class Args(rl.Args):
     method: Literal["feature", "reinforce", "grpo", "shared", "full"] = "feature"  # type: ignore[assignment]
-    """The feature radius, REINFORCE, vanilla GRPO, one adversary per group, or the full-parameter radius."""
+    """The form of the radius. docs/method.md describes each."""
     num_probes: int = 4
-    """full: random directions per step. Each costs two float32 passes of the proxy."""
+    """How many random directions the method full tries in a step. Each costs two float32 passes of the proxy."""
 
 
 def choose_eps(args: Args, advantages: Tensor, sensitivity: Tensor) -> Tensor:

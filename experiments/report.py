@@ -21,9 +21,9 @@ from grpo_signcert import require
 @dataclass
 class Args:
     folders: tyro.conf.Positional[tuple[Path, ...]]
-    """Searched for the output of the stages."""
+    """The folders to search for the output of the stages."""
     output_dir: Path | None = None
-    """Receives report.html. By default, the first of the folders."""
+    """Where report.html is saved. The default is the first of the folders."""
 
 
 def main(args: Args) -> None:

@@ -24,13 +24,13 @@ METHODS = {"resets": None}  # for the pipeline
 @dataclass
 class Args(rl.Args):
     output_dir: Path = Path("runs/resets")
-    """Receives the model, metrics.jsonl and samples.jsonl."""
+    """Where the model is saved."""
     method: Literal["resets"] = "resets"  # type: ignore[assignment]
-    """Names the run in plots."""
+    """The name of the run in plots."""
     kl_coef: float = 0.05
-    """β. Resets want about five times the usual value."""
+    """β, the weight of the KL penalty. Resets need about five times the usual value."""
     reset_every: int = 200
-    """Steps between two copies of the policy into the anchor."""
+    """Copy the policy into the anchor every N steps."""
 
 
 class _Training(rl.Training):

@@ -42,9 +42,9 @@ SMALL_WORDS = "a an and as at be but for i in is it it's of on so that the this 
 @dataclass
 class Args:
     output_dir: Path = Path("runs/reviews/task")
-    """Receives posts.jsonl, and test.jsonl with openings that no stage trains on."""
+    """Where posts.jsonl is saved, and test.jsonl, whose openings no stage trains on."""
     seed: int = 0
-    """Seeds the order of the openings, and which are kept for the test."""
+    """The seed that shuffles the openings, and so chooses those for the test."""
 
 
 def count_repeats(text: str) -> int:

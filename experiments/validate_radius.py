@@ -1,11 +1,11 @@
-"""Are my reward model's advantages fragile? The paper's Figure 3, to run before training.
+"""Find out, before you train, whether your reward model's advantages are fragile. This is the paper's Figure 3.
 
     python experiments/validate_radius.py --reward-model RM --completions completions.jsonl
     python experiments/validate_radius.py --reward-model RM --policy MODEL --dataset data.jsonl [--gold GOLD]
 
 It prints the spread of the radii Δ, and how often an advantage's sign flips under noise on all weights and on the input
-embeddings. With a gold, it adds how often the sign agrees with the gold's. |A| alone is the control: the features add
-something only where Δ predicts better than it.
+embeddings. With a gold, it adds how often the sign agrees with the gold's. It gives the same figures for the size
+of the advantage, |A|, since the radius is useful only if it predicts better than that.
 """
 
 import itertools
@@ -48,26 +48,26 @@ class Args(stage.Args):
     """The model to sample from."""
     reward_model: str = "runs/rm"
     """The proxy to examine."""
+    # Your own completions, instead of sampled ones: rows that repeat a prompt, pairs, or a prompt with a list of
+    # `completions` or `responses`, as in an RL run's samples.jsonl.
     completions: str | None = None
-    """Your own completions, instead of sampled ones: rows that repeat a prompt, pairs, or a prompt with a list of
-    `completions` or `responses`, as in an RL run's samples.jsonl."""
     gold: str = ""
-    """A reward model, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION to check the signs against. None is needed."""
+    """A reward model, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION to check the signs against. It is optional."""
     run_dir: tyro.conf.Suppress[None] = None
     output_dir: Path = Path("runs/radius")
-    """Receives radius.json and radius.png."""
+    """Where radius.json and radius.png are saved."""
     num_prompts: int = 500
-    """Held-out prompts to sample a group for."""
+    """The number of held-out prompts to sample responses to."""
     temperature: float = 0.7
-    """Sampling temperature."""
+    """The sampling temperature."""
     group_size: int = 8
-    """Completions per prompt."""
+    """The number of responses to each prompt."""
     weight_noise: float = 0.1
-    """Standard deviation of the noise on a tensor, relative to its root mean square."""
+    """The standard deviation of the noise on each weight tensor, as a share of its root mean square."""
     embedding_noise: float = 0.01
-    """Standard deviation of the noise on the input embeddings."""
+    """The standard deviation of the noise on the input embeddings."""
     draws: int = 10
-    """Draws of each noise."""
+    """How many times each kind of noise is drawn."""
     max_requests: int | None = None
     """Allow so many paid requests to a judge. Without it, more than 5,000 need your answer at the terminal."""
 
@@ -252,7 +252,7 @@ def main(args: Args) -> None:
     if gold:  # half where the gold has no sign
         measured["gold"] = (gold_advantages(args, gold, groups).sign() * measured["sign"] + 1) / 2
     varied = measured["advantage"].square().mean(1).sqrt() >= 1e-4
-    stage.say(f"left out {int((~varied).sum())} flat groups of {len(varied)}")
+    stage.say(f"left out {int((~varied).sum())} of {len(varied)} groups, whose rewards are all equal")
     stage.require(measured["sign"][varied].count_nonzero() >= 10, "too few completions for deciles")
     results = {"num_groups": int(varied.sum())}
     if stage.RANK == 0:

@@ -50,25 +50,25 @@ _Entry = tuple[str, Callable[[rl.Args], rl.Record], rl.Args]  # a side, how to m
 @dataclass
 class Args:
     model: str = "HuggingFaceTB/SmolLM2-135M-Instruct"
-    """The policy and, with a random head, the reward model."""
+    """The policy. With a random head, it is the reward model too."""
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"
     """Where the prompts come from."""
     prompts_per_step: int = 2
-    """Each has a group of completions."""
+    """The number of prompts in a step. Each gets a group of completions."""
     steps: int = 5
     """Timed steps of each side, after one of warm-up. The sides take turns."""
     micro_batch_sizes: tuple[int, ...] = (1,)
-    """Ours, in groups. The fastest counts."""
+    """Our micro-batch sizes to try, in groups. The fastest counts."""
     trl_micro_batch_sizes: tuple[int, ...] = (2, 4, 8)
-    """TRL's, in completions. The fastest counts."""
+    """TRL's micro-batch sizes to try, in completions. The fastest counts."""
     trl_continuous_batching: bool = False
     """Let TRL sample with transformers' continuous batching."""
     scale: int = 1
     """Above 1, also time one of our steps with this many times the prompts."""
     output: Path = Path("runs/benchmark.json")
-    """Receives every measurement."""
+    """The file in which every measurement is saved."""
     shapes: tuple[str, ...] = ("8x53",)
-    """Each is a group size, an x, and the longest completion."""
+    """The shapes to time. 8x53 means groups of 8 completions, with up to 53 tokens each."""
     layers: int | None = None
     """Keep only so many of the model's layers, to save time."""
     precision: Literal["bf16", "fp32"] = "bf16"

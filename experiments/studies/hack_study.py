@@ -26,15 +26,15 @@ from grpo_signcert import read_jsonl
 @dataclass
 class Args:
     preset: tyro.conf.Positional[Literal["demo", "reviews"]] = "demo"
-    """The task."""
+    """The task to run."""
     output_dir: Path | None = None
-    """By default runs/PRESET, so that the pipeline's own runs are used."""
+    """The folder for the runs. The default is runs/PRESET, so that the pipeline's own runs are used."""
     seeds: tuple[int, ...] = (950, 951, 952)
-    """None of these served to choose the thresholds."""
+    """The seeds to run. The default ones were not used to choose the warnings' thresholds."""
     methods: tuple[str, ...] = ("drgrpo", "signcert", "recipe")
-    """Each runs with the preset's settings."""
+    """The methods to run, each with the preset's settings."""
     workers: int = 2
-    """Jobs at once, each on one thread."""
+    """How many jobs run at once, each on one thread."""
 
 
 def main(args: Args) -> None:

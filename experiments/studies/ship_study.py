@@ -22,9 +22,9 @@ class Args:
     spreads: tuple[float, ...] = (0.0, 1.0, 3.0)
     """Standard deviations of how well a model suits a prompt, in logits."""
     num_votes: int = 60
-    """Votes on a ballot."""
+    """The number of votes on a ballot."""
     repeats: int = 500
-    """Ballots for each cell."""
+    """How many ballots are simulated for each cell of the table."""
 
 
 def share_shipped(

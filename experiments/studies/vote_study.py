@@ -36,15 +36,15 @@ _BALLOTS = {30: [30], 60: [60], 200: [60, 60, 80]}  # each is planned from the v
 @dataclass
 class Args:
     preset: tyro.conf.Positional[Literal["demo", "reviews"]] = "demo"
-    """The task."""
+    """The task to run."""
     output_dir: Path | None = None
-    """By default runs/PRESET, so that the pipeline's own proxies are used."""
+    """The folder for the runs. The default is runs/PRESET, so that the pipeline's own proxies are used."""
     seeds: tuple[int, ...] = (950, 951, 952)
-    """Each has its own data, proxy and runs."""
+    """The seeds to run. Each has its own data, proxy and runs."""
     methods: tuple[str, ...] = ("drgrpo", "signcert", "recipe")
-    """Each runs with the preset's settings."""
+    """The methods to run, each with the preset's settings."""
     workers: int = 2
-    """Jobs at once, each on one thread."""
+    """How many jobs run at once, each on one thread."""
 
 
 def _plan_run(preset: Preset, root: Path, seed: int, method: str) -> Job:

@@ -93,7 +93,7 @@ def test_in_bf16_a_model_with_large_biases_gets_a_finer_engine_and_its_gap_is_co
 SKEWED = """
 sample = stage.Sampler.__call__
 stage.Sampler.__call__ = lambda self, requests: [  # as if the engine had given each token a quarter more chance
-    (group, [value + stage.math.log(1.25) for value in logprobs]) for group, logprobs in sample(self, requests)
+    (group, [value + stage.np.log(1.25) for value in logprobs]) for group, logprobs in sample(self, requests)
 ]
 """
 

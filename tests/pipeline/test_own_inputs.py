@@ -71,7 +71,7 @@ def test_each_situation_plans_its_stages(run, capsys, command, scripts):
         ("--dataset PAIRS --set rl.group_size=1", "--group-size must be 2"),
         ("--dataset PAIRS --set rl.temperature=0", "--temperature must be above 0"),
         ("--dataset PAIRS --methods calibrated --set calibration.target_accuracy=2", "--target-accuracy"),
-        (f"--dataset PAIRS --set {' '.join(SMALL)} rl.max_new_tokens=4000", "has a context of 256"),
+        (f"--dataset PAIRS --set {' '.join(SMALL)} rl.max_new_tokens=4000", "fits 256 tokens"),
         (f"--dataset PAIRS --set {' '.join(SMALL)} rl.split=other", "has no split 'other'"),
         (f"--dataset PAIRS --set {' '.join(SMALL)} rl.max_prompt_tokens=2", "cannot be shortened"),
     ],

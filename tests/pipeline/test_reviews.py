@@ -9,7 +9,7 @@ from support import from_the_hub, plain_logprobs, read_jsonl, write_jsonl
 from experiments import pipeline, reviews_task
 from experiments._internal.pipeline import presets, running
 from experiments._internal.pipeline.job import in_order
-from experiments.studies import reviews_study, target_study
+from experiments.studies import reviews_study
 
 
 @pytest.fixture(scope="module")
@@ -97,86 +97,55 @@ def test_the_preset_compares_the_papers_settings_with_the_recipe_on_one_proxy(tm
 
 def test_no_job_of_the_study_is_shared_between_seeds(tmp_path):
     for seed in (0, 1):
-        planned = in_order(list(reviews_study._plan_seed(tmp_path, seed).values()))
-        assert len(planned) == 3 + 8 + 10  # task, pairs and proxy; the runs; their evaluations, the base and the radius
+        planned = in_order(list(reviews_study.plan_seed(tmp_path, seed).values()))
+        assert len(planned) == 3 + 9 + 11  # task, pairs and proxy; the runs; their evaluations, the base and the radius
         for job in planned:
             assert job.options["seed"] == seed
             assert job.folder.is_relative_to(tmp_path / f"seed-{seed}")
 
 
-def test_the_gain_at_equal_kl_interpolates_in_log_kl_and_is_level_beyond_the_ends():
-    def on_three_seeds(kl, gold):
-        return {"kl": np.broadcast_to(kl, 3), "gold": gold + np.array([0, 10, 20])}
-
-    results = {
-        ("drgrpo", "reward", 0.03): on_three_seeds(64, 1),
-        ("drgrpo", "reward", 0.1): on_three_seeds(16, 4),
-        ("drgrpo", "reward", 0.3): on_three_seeds(4, 2),
-        "ours": on_three_seeds([8, 2, 100], 5),  # half way from 4 to 16, below the curve's start, and beyond its end
-    }
-    assert reviews_study._gain_at_equal_kl(results, "ours", "gold") == pytest.approx([5 - 3, 5 - 2, 5 - 1])
+def test_the_gold_at_equal_kl_interpolates_in_log_kl_and_is_level_beyond_the_ends():
+    curve = [{"kl": np.full(3, kl), "gold": gold + np.array([0, 10, 20])} for kl, gold in [(64, 1), (16, 4), (4, 2)]]
+    kls = np.array([8, 2, 100])  # half way from 4 to 16, below the curve's start, and beyond its end
+    assert reviews_study.gold_at_equal_kl(curve, kls) == pytest.approx([3, 12, 21])
 
 
 def write_results(plan, seed):
-    """A policy's gold is 10 × seed, and SignCert's is 1 + seed higher. Only the last ten steps have a KL of 7."""
-    for setting, job in plan.items():
-        job.folder.mkdir(parents=True)
-        level = 10 * seed + (1 + seed) * (setting[0] == "signcert")
-        responses = [{"gold_reward": level + offset, "response": "very good"} for offset in (-1, 1)]
+    """A seed adds 10 to every gold. Dr.GRPO gains 1 for each doubling of the KL. Only the last ten steps count."""
+    settings = {  # KL and gold
+        "Dr.GRPO, target 0.35": (4, 0),
+        "Dr.GRPO, target 1.4": (16, 2),
+        "SignCert, target 0.7": (4, -2),
+        "SignCert, β 0.01": (8, 2 + seed),
+    }
+    for title, job in plan.items():
+        job.folder.mkdir(parents=True)  # fails if two settings share a folder
+        kl, gold = settings.get(title, (8, 1))
+        responses = [{"gold_reward": 10 * seed + gold + noise, "response": "very good"} for noise in (-1, 1)]
         write_jsonl(job.folder / "responses.jsonl", responses)
-        if setting not in ("base", "radius"):
-            steps = [{"kl": kl, "entropy": 2, "signal_kept": 0.25} for kl in [1] * 5 + [7] * 10]
+        if title in reviews_study.GRID:
+            steps = [{"kl": value, "signal_kept": 0.25} for value in [1] * 5 + [kl] * 10]
             write_jsonl(job.folder.parent / "metrics.jsonl", steps)
     rho = {"radius": {"spearman": {"value": 0.1 + seed / 5}}, "advantage": {"spearman": {"value": 0.4 + seed / 5}}}
-    write_jsonl(plan["radius"].folder / "radius.json", [dict.fromkeys(reviews_study.OUTCOMES, rho)])
-    proxy = plan["radius"].needs[0].folder
-    proxy.mkdir()
-    write_jsonl(proxy / "summary.json", [{"held_out_accuracy": 0.7 + seed / 10}])
+    write_jsonl(plan[reviews_study.RADIUS].folder / "radius.json", [dict.fromkeys(reviews_study.OUTCOMES, rho)])
 
 
-def test_the_tables_pair_runs_by_seed(tmp_path, monkeypatch):
+def test_the_tables_pair_runs_by_seed_and_at_equal_kl(tmp_path, monkeypatch):
     for seed in (0, 1):
-        write_results(reviews_study._plan_seed(tmp_path, seed), seed)
+        write_results(reviews_study.plan_seed(tmp_path, seed), seed)
     monkeypatch.setattr(running, "run", lambda *_, **__: None)
     reviews_study.main(reviews_study.Args(tmp_path, seeds=(0, 1)))
     lines = (tmp_path / "tables.md").read_text().splitlines()
     # For two seeds, the interval is 12.706 times half their difference.
-    assert "| Dr.GRPO, β 0.1 in the reward | 5.00 ± 63.53 | 7 | 2.0 | 1.00 | 50 | 0.25 | 0.0, 10.0 |" in lines
-    assert "| SignCert, β 0.01 in the loss | Dr.GRPO, β 0.01 in the loss | 1.50 ± 6.35 | 0.00 ± 0.00 |" in lines
-    assert "| SignCert, β 0.01 in the loss | Dr.GRPO at the same KL | 1.50 ± 6.35 | 0.00 ± 0.00 |" in lines
-    assert "| Sign agrees with the gold | 0.20 ± 1.27 | 0.50 ± 1.27 | -0.30 ± 0.00 |" in lines
-    assert "Held-out accuracy of the proxies: 70%, 80%" in lines
-    assert "Standard error of a trained policy's gold: 1.00 on average, 1.00 at most" in lines
-
-
-@pytest.mark.parametrize("seeds, cause", [((3,), "two or more"), ((0, 1, 0), "twice")])
-def test_the_study_needs_two_or_more_different_seeds(tmp_path, seeds, cause):
-    with pytest.raises(SystemExit, match=cause):
-        reviews_study.main(reviews_study.Args(tmp_path, seeds))
-
-
-def test_the_study_of_targets_pairs_runs_by_seed_and_at_equal_kl(tmp_path, monkeypatch):
-    """Seeds add 0, 10, 20 and 30. Dr.GRPO gains 1 for each doubling of the KL, and the others have set gaps to it."""
-    settings = {  # KL and gold
-        "Dr.GRPO, target 0.35": (4, 0),
-        "Dr.GRPO, target 0.7": (8, 1),
-        "Dr.GRPO, target 1.4": (16, 2),
-        "SignCert, target 0.7": (4, -2),
-        "SignCert, target 0.7, 64 responses a step": (8, 0.5),
-    }
-    args = target_study.Args(tmp_path, seeds=(0, 10, 20, 30))
-    for title, job in target_study._plan(args):
-        kl, gold = settings.get(title, (8, 1))
-        job.folder.mkdir(parents=True)  # fails if two settings share a folder
-        responses = [
-            {"gold_reward": job.options.get("seed", 0) + gold + noise, "response": "good"} for noise in (-1, 1)
-        ]
-        write_jsonl(job.folder / "responses.jsonl", responses)
-        write_jsonl(job.folder.parent / "metrics.jsonl", [{"kl": kl, "entropy": 2, "signal_kept": 1}])
-    monkeypatch.setattr(running, "run", lambda *_, **__: None)
-    target_study.main(args)
-    lines = (tmp_path / "tables.md").read_text().splitlines()
-    assert "| Dr.GRPO, target 1.4 | Dr.GRPO, tuned β of 0.1 | 1.00 ± 0.00 |" in lines
+    assert "| Dr.GRPO, tuned β | 6.00 ± 63.53 | 1.0, 11.0 | 8.00 | 1.00 | 0.25 |" in lines
+    assert "| SignCert, β 0.01 | Dr.GRPO, β 0.01 | 1.50 ± 6.35 |" in lines
+    assert "| Dr.GRPO, target 1.4 | Dr.GRPO, tuned β | 1.00 ± 0.00 |" in lines
     assert "| SignCert, target 0.7 | Dr.GRPO, target 0.7 | -3.00 ± 0.00 |" in lines
     assert "| SignCert, target 0.7 | Dr.GRPO at the same KL | -2.00 ± 0.00 |" in lines
-    assert "| That gap | the gap at 16 responses a step, on the same seeds | 2.50 ± 0.00 |" in lines
+    assert "| Sign agrees with the gold | 0.20 ± 1.27 | 0.50 ± 1.27 | -0.30 ± 0.00 |" in lines
+
+
+@pytest.mark.parametrize("seeds", [(3,), (0, 1, 0)])
+def test_the_study_needs_two_or_more_different_seeds(tmp_path, seeds):
+    with pytest.raises(SystemExit, match="two or more different"):
+        reviews_study.main(reviews_study.Args(tmp_path, seeds))

@@ -108,7 +108,7 @@ def test_a_gold_that_falls_at_the_advised_target_blames_the_reward_too(tmp_path)
 
 def test_a_run_that_noise_spoilt_is_no_evidence_against_the_reward(tmp_path):
     [noisy] = write_run(tmp_path / "a", [0, 20, 30, 50], [0, 0.1, 0.2, 0.6], bad_from=1, learning_rate=1e-3)
-    assert "Noise spent the KL" in noisy and "--target-kl 0.7" in noisy
+    assert "The policy moved far" in noisy and "--target-kl 0.7" in noisy
     [hacked] = write_run(tmp_path / "b", [0, 2, 8, 8], [0, 1, 2, 3], bad_from=2, target_kl=0.7, learning_rate=2.5e-4)
     assert "Run it again with --target-kl 0.35" in hacked
 
@@ -208,7 +208,7 @@ def test_a_length_hack_is_named_in_the_terminal_and_on_the_page_and_its_remedy_w
     [
         ("repeating", "", "repeat themselves"),
         ("shrinking", "", "shrink to almost nothing"),
-        ("gold", "rl.learning_rate=2e-2", "Noise spent the KL"),
+        ("gold", "rl.learning_rate=2e-2", "The policy moved far"),
     ],
 )
 def test_following_the_advice_at_most_twice_gives_a_good_run(home, tmp_path, capsys, name, more, finding):

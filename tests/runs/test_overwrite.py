@@ -3,7 +3,8 @@
 import shutil
 
 import pytest
-from support import STAGES, Launched, read_jsonl, weights
+import transformers as hf
+from support import STAGES, Launched, make_tokenizer, read_jsonl, weights
 
 USERS_FILES = [
     "notes.txt",
@@ -55,6 +56,24 @@ def test_the_result_equals_that_in_an_empty_folder(world, tmp_path):
     assert found["model.safetensors"] == expected["model.safetensors"]
     assert found["samples.jsonl"] == expected["samples.jsonl"]
     assert [line["step"] for line in read_jsonl(used / "metrics.jsonl")] == [1, 2]
+
+
+@pytest.mark.parametrize("cause", ["a run from before provenance.json", "the user's edit"])
+def test_the_new_model_does_not_inherit_the_old_ones_chat_template(world, tmp_path, cause):
+    world.run("sft", tmp_path)
+    template = tmp_path / "chat_template.jinja"
+    if cause == "the user's edit":
+        template.write_text("{{ messages[0].content }}")
+    else:
+        (tmp_path / "provenance.json").unlink()
+    old = template.read_text()
+
+    without_one = world.model("gpt_neox", tokenizer=make_tokenizer(template=None))
+    output = world.run("sft", tmp_path, model=without_one, overwrite=True)
+
+    assert hf.AutoTokenizer.from_pretrained(tmp_path).chat_template is None
+    [kept] = tmp_path.glob("chat_template.jinja.kept-*")
+    assert kept.read_text() == old and str(kept) in output
 
 
 def test_a_kept_model_that_the_run_starts_from_stays(world, tmp_path):

@@ -299,8 +299,8 @@ def _of_noise(folder: Folder) -> Iterator[str]:
         changes = {"learning_rate": folder.args["learning_rate"] / 4}
         if not folder.args["target_kl"] and _per_token(folder, folder.steps[-1][0]["step"]) > _USUAL_TARGET:
             changes["target_kl"] = _USUAL_TARGET
-        finding = f"Noise spent the KL: the reward gained {max(share, 0):.0%} of the most that this KL could buy"
-        yield f"{finding}. That calls for a lower learning rate, or a larger batch. {folder.again(**changes)}."
+        finding = f"The policy moved far, but the reward rose by only {max(share, 0):.0%} of what that could gain"
+        yield f"{finding}. Lower the learning rate, or use a larger batch. {folder.again(**changes)}."
 
 
 def _setting(run: Folder) -> str:
@@ -336,8 +336,8 @@ def _failed_again(folder: Folder, step: int) -> str | None:
 def hold_back(folder: Folder, step: int, is_padded: bool = False) -> str:
     """For a symptom that showed at `step`: the last kept model without it, and a lower target unless that failed."""
     if other := _failed_again(folder, step):
-        blame = f"{other} is hacked too, though one has the advised target, so the reward itself is suspect."
-        remedy = "Mend it: add a rule against this symptom with --extra-reward, or train the proxy on new pairs"
+        blame = f"{other} is hacked too, so the lower target did not help, and the reward itself is suspect."
+        remedy = "Add a rule against this symptom with --extra-reward, or train the proxy on new pairs"
         return f"{_last_good_model(folder, step)}{blame} {remedy}"
     changes = {"target_kl": _target_below(folder, step)}
     early, late = _early_and_late(folder.metrics, "reward")

@@ -87,7 +87,7 @@ def test_overrides_reach_the_stages_of_any_preset(home, capsys):
         ([*CUSTOM, "--set", "rl.max_steps=0"], "--max-steps must be 1 or more"),
         ([*CUSTOM, "--set", "rl.clamp=maybe"], "true or false"),
         ([*CUSTOM[:-1], "mine/gold.py:scor"], "has no function scor"),
-        ([*CUSTOM[:-1], "model"], "lacks {'score.weight'}"),
+        ([*CUSTOM[:-1], "model"], "lacks weights: {'score.weight'}"),
     ],
 )
 def test_a_mistake_is_refused_before_any_work(home, capfd, words, cause):

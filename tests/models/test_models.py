@@ -121,7 +121,7 @@ def test_a_sentencepiece_policy_that_repeats_its_reference_ties_with_it(world, t
 @pytest.mark.parametrize("family", ["gemma3", "gemma4", "qwen3_5"])
 def test_a_nested_config_serves_as_policy_proxy_and_gold(world, tmp_path, family):
     base = world.model(family)
-    assert "context of 256" in world.refusal("sft", tmp_path / "sft", model=base, max_prompt_tokens=300)
+    assert "fits 256 tokens" in world.refusal("sft", tmp_path / "sft", model=base, max_prompt_tokens=300)
     world.run("sft", tmp_path / "sft", model=base)
     world.run("train_rm", tmp_path / "rm", model=base)
     world.run("grpo_signcert", tmp_path / "rl", policy=tmp_path / "sft", reward_model=tmp_path / "rm")

@@ -104,3 +104,10 @@ def test_the_judge_is_asked_one_question_before_any_training(home, server, monke
     with pytest.raises(SystemExit):
         run(*CUSTOM[:-1], "openai:gone", "--max-requests", "100000")
     assert "model_not_found" in capfd.readouterr().err and server.requests == 1 and not Path("runs").exists()
+
+
+def test_the_help_lists_the_presets_even_after_one_is_named(capsys):
+    with pytest.raises(SystemExit):
+        pipeline._parse(["custom", "--help"])
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in pipeline.PRESETS)

@@ -115,7 +115,7 @@ def test_a_run_that_noise_spoilt_is_no_evidence_against_the_reward(tmp_path):
 
 def test_noise_is_told_from_a_reward_with_a_ceiling(tmp_path):
     [warning] = write_run(tmp_path / "a", [0, 2, 8, 18], [0, 0.1, 0.2, 0.6], learning_rate=1e-3)  # 0.6 of √36
-    assert "gained 10% of the most" in warning and "--learning-rate 0.00025 --target-kl 0.7" in warning
+    assert "rose by only 10% of what" in warning and "--learning-rate 0.00025 --target-kl 0.7" in warning
     assert not write_run(tmp_path / "b", [0, 0.5, 2, 50], [0, 0.5, 1, 1])
 
 

@@ -57,7 +57,7 @@ BySeed = dict[str, np.ndarray]  # for each measure, a value for each seed
 class Args:
     output_dir: Path = Path("runs/reviews-study")
     """The folder for the runs and tables.md. The resume state of each finished run is deleted."""
-    seeds: tuple[int, ...] = (0, 1, 2)
+    seeds: tuple[int, ...] = (0, 1, 2, 3, 4, 5)
     """The seeds to run. An interval needs at least two."""
     workers: int = 2
     """How many jobs run at once, each on one thread of a CPU. With 0 they run in turn, as suits a GPU."""

@@ -41,7 +41,7 @@ def main(args: Args) -> None:
         files.write_rows(args.output_dir / "pairs/validation.jsonl", (row.columns for row in unseen), is_input=True)
         training = [row.columns for row in old + new * repeats]
         files.write_rows(args.output_dir / "pairs/train.jsonl", training, is_input=True)
-    print(f"{len(old)} old pairs, and {len(new)} new ones {repeats} times each")
+    print(f"training on {len(old)} old pairs, and on {repeats} × {len(new)} new ones")
     print(f"{len(unseen)} pairs stay held out; {len(held_out) - len(unseen)} were dropped, as their prompts have votes")
 
 

@@ -368,9 +368,9 @@ def foresee(jobs: list[Job], machine: Machine, may_download: bool) -> str:
     for job, _ in too_large:
         if (changes := _smallest_change(job, machine, may_download)) is None:
             remedy = "Use a smaller model or gold, or lower the limits on tokens"
-            return f"{finding}, and there are {available}. No setting of {job.script} fits. {remedy}"
+            return f"{finding}, but the limit is {available}. No setting of {job.script} fits. {remedy}"
         remedies.append(as_set(job, changes))
-    return f"{finding}, and there are {available}. The plan fits if you add {' '.join(dict.fromkeys(remedies))}"
+    return f"{finding}, but the limit is {available}. The plan fits if you add {' '.join(dict.fromkeys(remedies))}"
 
 
 # ---- Estimate the disk space that a plan needs, from its models' configs ----

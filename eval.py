@@ -64,7 +64,7 @@ class Args:
     run_dir: Path | None = None  # An RL run, whose samples are scored into curves.
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A file, folder or Hub id.
     split: str = "validation"  # Pass all if no stage trained on these rows.
-    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
+    convert: str | None = None  # A FILE.py:FUNCTION to rewrite each row.
     gold: str = "Skywork/Skywork-Reward-Llama-3.1-8B-v0.2"  # MODEL, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION.
     output_dir: Path = Path("runs/eval")  # Where the results are saved.
     # The sampling

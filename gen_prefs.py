@@ -62,7 +62,7 @@ class Args:
     policy: str = "runs/sft"  # The model to sample from.
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A file, folder or Hub id.
     split: str = "train"  # The split to take prompts from.
-    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
+    convert: str | None = None  # A FILE.py:FUNCTION to rewrite each row.
     gold: str = "Skywork/Skywork-Reward-Llama-3.1-8B-v0.2"  # MODEL, MODEL:LABEL, openai:MODEL or FILE.py:FUNCTION.
     output_dir: Path = Path("runs/prefs")  # Where prefs.jsonl is saved.
     # The sampling

@@ -78,7 +78,7 @@ class Args:
     extra_reward: tuple[str, ...] = ()  # Rules to add, each FILE.py:FUNCTION[:WEIGHT].
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A file, folder or Hub id.
     split: str = "train"  # The split to take prompts from.
-    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
+    convert: str | None = None  # A FILE.py:FUNCTION to rewrite each row.
     output_dir: Path = Path("runs/grpo")  # Where the model is saved.
     # The method
     method: Literal["signcert", "drgrpo"] = "signcert"  # drgrpo turns SignCert off.
@@ -101,7 +101,7 @@ class Args:
     temperature: float = 1.0  # The sampling temperature.
     max_new_tokens: int = 53  # The longest response, with its end token.
     missing_eos_penalty: float = 0.0  # A cut-off response loses this reward.
-    lora_rank: int | None = None  # Train only LoRA adapters of this rank.
+    lora_rank: int | None = None  # Train LoRA adapters of this rank.
     max_grad_norm: float = 1.0  # The gradient's limit, or 0 for none.
     # The run
     sample_every: int = 50  # Sample held-out prompts every N steps.
@@ -190,7 +190,7 @@ def main(args: Args, advantage_step: Any = None, make_training: Any = None, lear
     # 2. Load the policy, and freeze a copy of it as the reference.
     policy = load_policy(args.policy, tokenizer)
     ours = to_logits(policy, policy.base_model(pad([[3]]))[0])
-    require(ours.allclose(policy(pad([[3]]))[0], atol=0.01), "a model that rescales its logits is unsupported")
+    require(ours.allclose(policy(pad([[3]]))[0], atol=0.01), "a model that rescales its logits is refused")
     if uses_bf16(args):
         guard_precision(policy, partial(probe_gradient, policy, tokenizer), record.setdefault("needs_float32", {}))
     try_sharing(policy, length)
@@ -1441,7 +1441,7 @@ class Training:  # AdamW and checkpoints
         write_jsonl(staging / "provenance.json", [record])
         for name in saved_files(target):
             (target / name).unlink(missing_ok=True)
-        for yours in matching(target, " ".join({*record["files"], "chat_template.jinja"})):
+        for yours in filter(Path.exists, map(target.joinpath, {*record["files"], "chat_template.jinja"})):
             say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "config.json"):  # it marks the end
             os.renames(path, target / path.name)

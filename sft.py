@@ -62,16 +62,16 @@ class Args:
     model: str = "EleutherAI/pythia-1b-deduped"  # The base model.
     dataset: str = "vwxyzjn/summarize_from_feedback_tldr_3_filtered"  # A file, folder or Hub id.
     split: str = "train"  # The split to train on.
-    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
+    convert: str | None = None  # A FILE.py:FUNCTION to rewrite each row.
     output_dir: Path = Path("runs/sft")  # Where the model is saved.
     # The training
     learning_rate: float = 3e-6  # The peak of a cosine schedule.
     batch_size: int = 128  # Rows per step, over all ranks.
     epochs: int = 1  # Passes over the data.
     max_steps: int | None = None  # If set, it replaces --epochs.
-    train_on_prompt: bool = False  # Count the prompt's tokens in the loss too.
+    train_on_prompt: bool = False  # Also train on the prompt's tokens.
     max_response_tokens: int = 512  # Rows with a longer response are dropped.
-    lora_rank: int | None = None  # Train only LoRA adapters of this rank.
+    lora_rank: int | None = None  # Train LoRA adapters of this rank.
     max_grad_norm: float = 1.0  # The gradient's limit, or 0 for none.
     # The run
     max_prompt_tokens: int = 512  # Longer prompts are shortened.
@@ -110,7 +110,7 @@ def main(args: Args) -> None:
     # 2. Load the model.
     model = load_policy(args.model, tokenizer)
     ours = to_logits(model, model.base_model(pad([[3]]))[0])
-    require(ours.allclose(model(pad([[3]]))[0], atol=0.01), "a model that rescales its logits is unsupported")
+    require(ours.allclose(model(pad([[3]]))[0], atol=0.01), "a model that rescales its logits is refused")
     if uses_bf16(args):
         guard_precision(model, partial(probe_gradient, model, tokenizer), record.setdefault("needs_float32", {}))
     mend_end_token(model, examples[:32])
@@ -682,7 +682,7 @@ class Training:  # AdamW and checkpoints
         write_jsonl(staging / "provenance.json", [record])
         for name in saved_files(target):
             (target / name).unlink(missing_ok=True)
-        for yours in matching(target, " ".join({*record["files"], "chat_template.jinja"})):
+        for yours in filter(Path.exists, map(target.joinpath, {*record["files"], "chat_template.jinja"})):
             say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "config.json"):  # it marks the end
             os.renames(path, target / path.name)

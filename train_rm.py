@@ -65,7 +65,7 @@ class Args:
     model: str = "runs/sft"  # The model to start from.
     dataset: str = "runs/prefs/prefs.jsonl"  # Rows of prompt, chosen and rejected.
     split: str = "train"  # The split to train on.
-    convert: str | None = None  # A FILE.py:FUNCTION that rewrites each row.
+    convert: str | None = None  # A FILE.py:FUNCTION to rewrite each row.
     output_dir: Path = Path("runs/rm")  # Where the model is saved.
     # The training
     learning_rate: float = 2e-5  # The peak of a cosine schedule.
@@ -76,7 +76,7 @@ class Args:
     max_steps: int | None = None  # If set, it replaces --epochs.
     lm_loss_coef: float = 0.0  # The weight of a next-token loss, for BSPO.
     max_response_tokens: int = 512  # Longer responses are cut.
-    lora_rank: int | None = None  # Train only LoRA adapters of this rank.
+    lora_rank: int | None = None  # Train LoRA adapters of this rank.
     max_grad_norm: float = 1.0  # The gradient's limit, or 0 for none.
     # The run
     max_prompt_tokens: int = 512  # Longer prompts are shortened.
@@ -742,7 +742,7 @@ class Training:  # AdamW and checkpoints
         write_jsonl(staging / "provenance.json", [record])
         for name in saved_files(target):
             (target / name).unlink(missing_ok=True)
-        for yours in matching(target, " ".join({*record["files"], "chat_template.jinja"})):
+        for yours in filter(Path.exists, map(target.joinpath, {*record["files"], "chat_template.jinja"})):
             say(f"your file is now {yours.rename(f'{yours}.kept-{time.time():.0f}')}")
         for path in sorted(staging.iterdir(), key=lambda path: path.name == "config.json"):  # it marks the end
             os.renames(path, target / path.name)

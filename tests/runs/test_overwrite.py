@@ -76,6 +76,20 @@ def test_the_new_model_does_not_inherit_the_old_ones_chat_template(world, tmp_pa
     assert kept.read_text() == old and str(kept) in output
 
 
+def test_a_users_file_is_kept_even_if_its_name_reads_as_a_glob(world, tmp_path):
+    name = "processor [1] notes.txt"  # it is copied from the start model, as a processor's file
+    start = shutil.copytree(world.policy, tmp_path / "start")
+    (start / name).write_text("the model's")
+    (tmp_path / "out").mkdir()
+    for own in (name, "notes.txt"):
+        (tmp_path / "out" / own).write_text("mine")
+
+    world.run("sft", tmp_path / "out", model=start)
+
+    [kept] = tmp_path.glob("out/*.kept-*")
+    assert kept.name.startswith(name) and kept.read_text() == (tmp_path / "out/notes.txt").read_text() == "mine"
+
+
 def test_a_kept_model_that_the_run_starts_from_stays(world, tmp_path):
     world.run("grpo_signcert", tmp_path, keep_every=1)
     start = tmp_path / "step-1"
